@@ -1,0 +1,1 @@
+"""Networks, training and export. Runs from a checkout; only `weights/` ships."""

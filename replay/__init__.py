@@ -1,0 +1,1 @@
+"""Nights as files: readers, pacing and the simulator."""

@@ -1,0 +1,1 @@
+"""Sinks carry records and signals out of the engine."""

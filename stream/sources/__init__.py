@@ -1,0 +1,1 @@
+"""Sources turn MQTT, LSL and recordings into timestamped packets."""

@@ -1,0 +1,28 @@
+"""What a source is."""
+
+from collections.abc import Callable
+from typing import ClassVar, Protocol
+
+from stream.messages import Message
+
+
+class Inbox(Protocol):
+    """The engine's bounded input queue."""
+
+    async def put(self, message: Message | None, ack: Callable[[], None] | None = None) -> None:
+        """Wait for room. `ack` is called on the loop, in arrival order, once the message is safe.
+
+        None stands for refused input, which still has to be acknowledged in its turn.
+        """
+
+
+class Source:
+    """Feeds the engine from a task of its own."""
+
+    name: ClassVar[str] = "source"
+    #: A live source cannot wait for the engine, and its beds are watched for silence.
+    live: ClassVar[bool] = True
+
+    async def run(self, inbox: Inbox) -> None:
+        """Put messages until there are no more or the task is cancelled."""
+        raise NotImplementedError
