@@ -1,0 +1,246 @@
+"""Prometheus metrics: each bed's latest figures, and the engine's own health.
+
+`write` only keeps references. Numbers are picked out and formatted during a scrape, a slice at a
+time, so that scoring goes on between the slices. An unknown value is an absent series.
+"""
+
+import asyncio
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from prometheus_client import Metric, ProcessCollector, generate_latest
+
+from stream.frame import Frame
+from stream.messages import Night, Output, Record
+from stream.operators.alerts import NAMES
+from stream.sinks.base import Sink
+
+if TYPE_CHECKING:
+    from stream.engine import Engine
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+PREFIX = "apneastream_"
+# Long enough for any ordinary scrape interval to see a night's final figures.
+LINGER_S = 300.0
+BEDS_PER_SLICE = 50
+
+Series = Iterable[tuple[dict[str, str], Any]]
+
+
+class _Bed:
+    __slots__ = ("ended", "fired", "firing", "frame", "index", "night", "silent_s")
+
+    def __init__(self, night: Night) -> None:
+        self.night = night
+        self.index: Record = {}
+        #: The newest samples; None once they are no longer the present.
+        self.frame: Frame | None = None
+        self.silent_s = 0.0
+        self.firing: set[str] = set()
+        self.fired: Counter[str] = Counter()
+        self.ended = False
+
+
+class Family(NamedTuple):
+    name: str
+    help: str
+    series: Callable[[Any], Series]
+    type: str = "gauge"
+
+
+def _field(key: str) -> Callable[[_Bed], Series]:
+    return lambda bed: [({}, bed.index.get(key))]
+
+
+def _table(key: str, label: str) -> Callable[[_Bed], Series]:
+    return lambda bed: [({label: name}, value) for name, value in (bed.index.get(key) or {}).items()]
+
+
+def _latest(*names: str) -> Callable[[_Bed], Series]:
+    def series(bed: _Bed) -> Series:
+        signals = bed.frame.signals if bed.frame else {}
+        values = (signals[name][-1] for name in names if name in signals)
+        return [({}, next((round(float(v), 1) for v in values if not math.isnan(v)), None))]
+
+    return series
+
+
+def _usable(bed: _Bed) -> Series:
+    return [({"role": role}, mask[-1]) for role, mask in bed.frame.valid.items()] if bed.frame else []
+
+
+def _info(bed: _Bed) -> Series:
+    night, source = bed.night, bed.index.get("ahi_source") or ""
+    return [({"profile": night.profile, "simulated": str(night.simulated).lower(), "ahi_source": source}, 1)]
+
+
+BED_FAMILIES = (
+    Family("bed_info", "Always 1. Figures of simulated beds and of children are not validated.", _info),
+    Family("night_ended", "1 while the final figures of an ended night linger.", lambda b: [({}, b.ended)]),
+    Family("ahi", "Events per valid hour tonight, from the best source.", _field("ahi")),
+    Family("ahi_low", "Lower end of the AHI's 90% interval.", _field("ahi_low")),
+    Family("ahi_high", "Upper end of the AHI's 90% interval.", _field("ahi_high")),
+    Family("ahi_estimate", "The AHI according to each method.", _table("estimates", "method")),
+    Family("hourly_rate", "Events per valid hour over the last 60 min.", _field("hourly_rate")),
+    Family("events", "Events tonight.", _table("counts", "kind"), "counter"),
+    Family("odi3", "Desaturations of 3% or more per valid hour.", _field("odi3")),
+    Family("odi4", "Desaturations of 4% or more per valid hour.", _field("odi4")),
+    Family("t90", "Share of valid time with SpO2 below 90%, as in index records.", _field("t90")),
+    Family("hypoxic_burden", "Area of desaturations in %min per valid hour.", _field("hypoxic_burden")),
+    Family("valid_hours", "Hours of valid signal tonight.", _field("valid_hours")),
+    Family("spo2_percent", "The latest SpO2.", _latest("spo2_clean")),
+    Family("pulse_per_minute", "The latest pulse.", _latest("pulse_clean", "heart_rate")),
+    Family("signal_valid", "1 if the latest second of a channel is usable.", _usable),
+    Family("signal_quality_ratio", "Usable share of the night.", _table("quality", "role")),
+    Family(
+        "silent_seconds",
+        "How long a live feed has been silent; 0 under 15 s.",
+        lambda bed: [({}, None if bed.ended else bed.silent_s)],
+    ),
+    Family(
+        "alert_firing",
+        "1 while an alert is firing.",
+        lambda bed: [({"name": name}, name in bed.firing) for name in NAMES],
+    ),
+    Family(
+        "alerts",
+        "Alerts raised tonight, since this process started.",
+        lambda bed: [({"name": name}, count) for name, count in bed.fired.items()],
+        "counter",
+    ),
+)
+
+
+def _total(key: str) -> Callable[["Engine"], Series]:
+    return lambda engine: [({}, engine.health.totals.get(key))]
+
+
+def _gauge(key: str) -> Callable[["Engine"], Series]:
+    return lambda engine: [({}, engine.health.gauges.get(key))]
+
+
+def _models(engine: "Engine") -> Series:
+    return [
+        ({"model": name, "version": model.card.version, "provider": model.provider}, 1)
+        for name, model in list(engine.models.loaded.items())
+    ]
+
+
+ENGINE_FAMILIES = (
+    Family("beds", "Beds being scored.", lambda engine: [({}, len(engine.beds))]),
+    Family("lag_seconds", "How long input waited before it was scored.", _gauge("lag_seconds")),
+    Family("shedding", "1 while models are paused because the engine is past capacity.", _gauge("shedding")),
+    Family("outbox_records", "Records waiting for the broker.", _gauge("outbox_records")),
+    Family("packets", "Packets of samples taken in.", _total("packets"), "counter"),
+    Family("records", "Records produced.", _total("records"), "counter"),
+    Family("inference_seconds", "Time spent running models.", _total("inference_seconds"), "counter"),
+    Family("inference_jobs", "Inputs that models were run on.", _total("inference_jobs"), "counter"),
+    Family(
+        "dropped",
+        "Input or output that was refused, dropped or failed.",
+        lambda engine: [({"reason": reason}, n) for reason, n in engine.health.problems.items()],
+        "counter",
+    ),
+    Family(
+        "queue_depth",
+        "Items waiting in a queue.",
+        lambda engine: [({"queue": name}, n) for name, n in engine.health.queue_depths.items()],
+    ),
+    Family(
+        "fault",
+        "1 for each part that is not working now.",
+        lambda engine: [({"part": part}, 1) for part in list(engine.health.faults)],
+    ),
+    Family("model_info", "Always 1. The provider is the one really in use.", _models),
+)
+
+
+class _Collected(NamedTuple):
+    metric: Metric
+
+    def collect(self) -> Iterator[Metric]:
+        yield self.metric
+
+
+def _exposition(family: Family, series: Series, header: bool = True) -> bytes:
+    metric = Metric(PREFIX + family.name, family.help, family.type)
+    name = metric.name + ("_total" if family.type == "counter" else "")
+    for labels, value in series:
+        if value is not None and math.isfinite(value):
+            metric.add_sample(name, labels, float(value))
+    text = generate_latest(_Collected(metric))
+    # A family may have its HELP and TYPE lines only once.
+    return text if header else text.split(b"\n", 2)[2]
+
+
+class Metrics(Sink):
+    """Serve `await render()` at `/metrics`, with `CONTENT_TYPE`."""
+
+    name = "metrics"
+
+    def __init__(self, engine: "Engine", clock: Callable[[], float] = time.monotonic) -> None:
+        self._engine = engine
+        self._clock = clock
+        self._beds: dict[str, _Bed] = {}
+        #: When each ended bed is to be forgotten, soonest first.
+        self._leaving: dict[str, float] = {}
+        self._process = ProcessCollector(registry=None)
+
+    async def write(self, outputs: Sequence[Output]) -> None:
+        for night, frame, records in outputs:
+            bed = self._beds.get(night.bed)
+            if bed is None or bed.ended or bed.night.id != night.id:
+                bed = self._beds[night.bed] = _Bed(night)
+                self._leaving.pop(night.bed, None)
+            bed.night = night
+            bed.silent_s = frame.silent_s
+            if frame.silent_s:
+                bed.frame = None
+            elif frame.end > frame.start:
+                bed.frame = frame
+            for record in records:
+                if record["type"] == "index":
+                    bed.index = record
+                elif record["type"] == "alert":
+                    self._alert(bed, record)
+            if frame.final:
+                self._end(bed)
+
+    def _alert(self, bed: _Bed, record: Record) -> None:
+        if record["state"] == "firing":
+            bed.firing.add(record["name"])
+            bed.fired[record["name"]] += 1
+        else:
+            bed.firing.discard(record["name"])
+
+    def _end(self, bed: _Bed) -> None:
+        bed.ended, bed.frame = True, None
+        self._leaving[bed.night.bed] = self._clock() + LINGER_S
+        self._forget_ended()
+
+    def _forget_ended(self) -> None:
+        now = self._clock()
+        while self._leaving:
+            name = next(iter(self._leaving))
+            if self._leaving[name] > now:
+                break
+            del self._leaving[name], self._beds[name]
+
+    async def render(self) -> bytes:
+        self._forget_ended()
+        parts = [_exposition(family, family.series(self._engine)) for family in ENGINE_FAMILIES]
+        parts.append(generate_latest(self._process))
+        beds = list(self._beds.values())
+        for family in BED_FAMILIES:
+            for first in range(0, max(len(beds), 1), BEDS_PER_SLICE):
+                series = (
+                    ({"bed": bed.night.bed, **labels}, value)
+                    for bed in beds[first : first + BEDS_PER_SLICE]
+                    for labels, value in family.series(bed)
+                )
+                parts.append(_exposition(family, series, header=first == 0))
+                await asyncio.sleep(0)
+        return b"".join(parts)
