@@ -99,7 +99,9 @@ class Alerts(Operator):
                 self._tick(frame, ticks.pop(), lost)
             if name == "signal_lost":
                 lost = bool(firing)
-            self._emit(frame, at, name, bool(firing), value, self._words(name, bool(firing), value, int(group)))
+            self._emit(
+                frame, at, name, bool(firing), value, self._words(name, bool(firing), value, int(group))
+            )
         while ticks:
             self._tick(frame, ticks.pop(), lost)
 
@@ -115,7 +117,9 @@ class Alerts(Operator):
         s = self.settings
         if name == "spo2_low":
             if firing:
-                return f"SpO2 has been below {s.spo2_low_percent:g}% for {s.spo2_low_s} s and is {value:.0f}%."
+                return (
+                    f"SpO2 has been below {s.spo2_low_percent:g}% for {s.spo2_low_s} s and is {value:.0f}%."
+                )
             return f"SpO2 has recovered to {value:.0f}%."
         if name == "apnea_long":
             if firing:

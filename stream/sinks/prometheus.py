@@ -31,7 +31,7 @@ Series = Iterable[tuple[dict[str, str], Any]]
 
 
 class _Bed:
-    __slots__ = ("ended", "fired", "firing", "frame", "index", "night", "silent_s")
+    __slots__ = ("alert_ids", "ended", "fired", "firing", "frame", "index", "night", "silent_s")
 
     def __init__(self, night: Night) -> None:
         self.night = night
@@ -39,7 +39,8 @@ class _Bed:
         #: The newest samples; None once they are no longer the present.
         self.frame: Frame | None = None
         self.silent_s = 0.0
-        self.firing: set[str] = set()
+        self.alert_ids: set[str] = set()
+        self.firing: dict[str, bool] = {}
         self.fired: Counter[str] = Counter()
         self.ended = False
 
@@ -103,11 +104,11 @@ BED_FAMILIES = (
     Family(
         "alert_firing",
         "1 while an alert is firing.",
-        lambda bed: [({"name": name}, name in bed.firing) for name in NAMES],
+        lambda bed: [({"name": name}, bed.firing.get(name, False)) for name in NAMES],
     ),
     Family(
         "alerts",
-        "Alerts raised tonight, since this process started.",
+        "Alerts raised tonight.",
         lambda bed: [({"name": name}, count) for name, count in bed.fired.items()],
         "counter",
     ),
@@ -191,30 +192,35 @@ class Metrics(Sink):
 
     async def write(self, outputs: Sequence[Output]) -> None:
         for night, frame, records in outputs:
-            bed = self._beds.get(night.bed)
-            if bed is None or bed.ended or bed.night.id != night.id:
-                bed = self._beds[night.bed] = _Bed(night)
-                self._leaving.pop(night.bed, None)
-            bed.night = night
+            bed = self._take(night, records)
             bed.silent_s = frame.silent_s
             if frame.silent_s:
                 bed.frame = None
             elif frame.end > frame.start:
                 bed.frame = frame
-            for record in records:
-                if record["type"] == "index":
-                    bed.index = record
-                elif record["type"] == "alert":
-                    self._alert(bed, record)
             if frame.final:
                 self._end(bed)
 
-    def _alert(self, bed: _Bed, record: Record) -> None:
-        if record["state"] == "firing":
-            bed.firing.add(record["name"])
-            bed.fired[record["name"]] += 1
-        else:
-            bed.firing.discard(record["name"])
+    def resume(self, night: Night, records: Sequence[Record]) -> None:
+        """After a restart: the stored alerts and newest index of a night that is going on."""
+        self._take(night, records)
+
+    def _take(self, night: Night, records: Sequence[Record]) -> _Bed:
+        bed = self._beds.get(night.bed)
+        if bed is None or bed.night.id != night.id or bed.ended:
+            bed = self._beds[night.bed] = _Bed(night)
+            self._leaving.pop(night.bed, None)
+        bed.night = night
+        for record in records:
+            # What was decided since the last saved state comes again after a crash.
+            if record["type"] == "index":
+                if record["decided_at"] >= bed.index.get("decided_at", 0):
+                    bed.index = record
+            elif record["type"] == "alert" and record["id"] not in bed.alert_ids:
+                bed.alert_ids.add(record["id"])
+                bed.firing[record["name"]] = record["state"] == "firing"
+                bed.fired[record["name"]] += record["state"] == "firing"
+        return bed
 
     def _end(self, bed: _Bed) -> None:
         bed.ended, bed.frame = True, None

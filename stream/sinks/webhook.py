@@ -47,7 +47,9 @@ def _read_url(settings: WebhookSettings) -> str:
         except (OSError, ValueError) as error:
             # Not even the path: someone may have put the URL itself there.
             reason = getattr(error, "strerror", None) or "not text"
-            raise InputError(f"cannot read {origin} ({reason}). It should hold the URL on one line.") from None
+            raise InputError(
+                f"cannot read {origin} ({reason}). It should hold the URL on one line."
+            ) from None
     else:
         origin, url = URL_VARIABLE, os.environ.get(URL_VARIABLE, "").strip()
     try:
@@ -101,7 +103,9 @@ class Webhook(Sink):
             await asyncio.wait_for(self._task, FLUSH_S)
         self._task = None
         if unsent := len(self._waiting) + self._sending:
-            self._health.problem("webhook_unsent", f"Stopped before the webhook took {unsent} alerts.", unsent)
+            self._health.problem(
+                "webhook_unsent", f"Stopped before the webhook took {unsent} alerts.", unsent
+            )
 
     async def _send_all(self, url: str) -> None:
         import aiohttp
