@@ -1,0 +1,1 @@
+"""HTTP: metrics, health, and the ward dashboard with the JSON behind it."""

@@ -1,0 +1,193 @@
+"""What the ward view knows of each bed, kept up to date from the engine's outputs."""
+
+import time
+from collections import deque
+from collections.abc import Container, Iterable, Sequence
+from typing import Any
+
+from stream.frame import GRID_HZ, Frame
+from stream.messages import Night, Output, Record
+from stream.web.settings import HttpSettings
+from stream.web.traces import ECG_S, LIVE_S, SHOWN, Ring
+
+Row = dict[str, Any]
+
+TREND_STEP_S = 300
+TREND_POINTS = 36
+#: A bed counts as watched for this long after someone asked for its traces.
+WATCHED_S = 10.0
+RECENT_RECORDS = 100
+#: Alerts, the most pressing first.
+URGENCY = ("apnea_long", "spo2_low", "rate_high", "rate_rising", "signal_lost")
+INDEX_FIELDS = ("ahi", "ahi_low", "ahi_high", "ahi_source", "severity", "hourly_rate", "valid_hours")
+
+
+class BedView:
+    """One bed's night as far as the ward needs it. Its size does not grow with the night."""
+
+    def __init__(self, night: Night, now: float) -> None:
+        self.night = night
+        self.end_s = 0
+        self.heard_at = now
+        self.ended_at: float | None = None
+        self.index: Record = {}
+        self.alerts: dict[str, Record] = {}
+        self.trend: deque[float | None] = deque(maxlen=TREND_POINTS)
+        self.rings: dict[str, Ring] = {}
+        self._trend_step = -1
+        self._signal_count = 0
+        self._valid: dict[str, Any] = {}
+        self._watched_until = 0.0
+        self._recent: deque[Record] | None = None
+
+    def take_frame(self, frame: Frame, now: float) -> None:
+        if len(frame.signals) != self._signal_count:
+            self._signal_count = len(frame.signals)
+            for name, (signal, rate_hz) in SHOWN.items():
+                if signal in frame.signals and name not in self.rings:
+                    self.rings[name] = Ring(signal, rate_hz, LIVE_S)
+        if self._recent is not None:
+            if now > self._watched_until:
+                self._recent = None
+                self.rings.pop("ecg", None)
+            elif "ecg" in frame.signals and "ecg" not in self.rings:
+                self.rings["ecg"] = Ring("ecg", GRID_HZ["ecg"], ECG_S)
+        for ring in self.rings.values():
+            ring.put(frame)
+        self._valid = frame.valid
+        self.end_s = frame.end
+        self.heard_at = now
+
+    def take_records(self, records: Iterable[Record]) -> None:
+        for record in records:
+            kind = record["type"]
+            if kind == "index":
+                self._take_index(record)
+            elif kind == "alert":
+                self.alerts[record["name"]] = record
+            if self._recent is not None and kind in ("event", "epoch", "alert"):
+                self._recent.append(record)
+
+    def _take_index(self, record: Record) -> None:
+        self.index = record
+        step = int(record["decided_at"] // TREND_STEP_S)
+        if step > self._trend_step:
+            self.trend.extend([None] * min(step - self._trend_step, TREND_POINTS))
+            self._trend_step = step
+        rate = record.get("hourly_rate")
+        self.trend[-1] = None if rate is None else round(rate, 1)
+
+    def catch_up(self, stored: Sequence[Record]) -> None:
+        """Put what was decided before a restart underneath what has been heard since."""
+        earlier = BedView(self.night, 0.0)
+        earlier.take_records(stored)
+        self.alerts = earlier.alerts | self.alerts
+        if self.index.get("decided_at", -1) > earlier.index.get("decided_at", -1):
+            earlier._take_index(self.index)
+        self.index, self.trend, self._trend_step = earlier.index, earlier.trend, earlier._trend_step
+
+    def row(self, now: float, stale_after_s: float) -> Row:
+        night, index, age_s = self.night, self.index, now - self.heard_at
+        state = "ended" if self.ended_at is not None else "stale" if age_s > stale_after_s else "live"
+        firing = [] if state == "ended" else [a for a in self.alerts.values() if a["state"] == "firing"]
+        live = state == "live"
+        pulse = (self._newest("pulse") or self._newest("heart_rate")) if live else None
+        quality = index.get("quality") or {}
+        return {
+            "bed": night.bed,
+            "night": night.id,
+            "start": night.start,
+            "duration_s": self.end_s,
+            "profile": night.profile,
+            "simulated": night.simulated,
+            "caveat": index.get("caveat"),
+            "state": state,
+            "age_s": round(age_s, 1),
+            "spo2": self._newest("spo2") if live else None,
+            "pulse": pulse,
+            **{name: index.get(name) for name in INDEX_FIELDS},
+            "trend": list(self.trend),
+            "quality": {
+                role: {"usable": bool(valid[-1]) if live else None, "valid_share": quality.get(role)}
+                for role, valid in self._valid.items()
+            },
+            "alerts": sorted(firing, key=_urgency),
+        }
+
+    def watch(self, now: float) -> dict[str, Any]:
+        """The live traces. The ECG and recent records are kept only while someone keeps asking."""
+        self._watched_until = now + WATCHED_S
+        if self._recent is None:
+            self._recent = deque(maxlen=RECENT_RECORDS)
+        traces = {name: ring.as_json() for name, ring in self.rings.items()}
+        return {"index": self.index or None, "recent": list(self._recent), "traces": traces}
+
+    def _newest(self, name: str) -> float | None:
+        return self.rings[name].newest(self.end_s) if name in self.rings else None
+
+
+class Board:
+    """Every bed of one engine."""
+
+    def __init__(self, settings: HttpSettings) -> None:
+        self.settings = settings
+        self.beds: dict[str, BedView] = {}
+        #: Nights first seen part-way, after a restart: their earlier records are in the archive.
+        self.resumed: list[BedView] = []
+
+    def write(self, outputs: Sequence[Output], now: float | None = None) -> None:
+        now = time.monotonic() if now is None else now
+        beds = self.beds
+        for night, frame, records in outputs:
+            view = beds.get(night.bed)
+            if view is None or view.night.id != night.id:
+                view = self.add(night, frame.start, now)
+            if frame.end > frame.start:
+                view.take_frame(frame, now)
+            elif frame.silent_s:
+                view.heard_at = min(view.heard_at, now - frame.silent_s)
+            if records:
+                view.take_records(records)
+            if frame.final:
+                view.ended_at = now
+                self._forget_ended(now)
+
+    def add(self, night: Night, scored_s: int, now: float) -> BedView:
+        view = self.beds[night.bed] = BedView(night, now)
+        if scored_s:
+            view.end_s = scored_s
+            self.resumed.append(view)
+        return view
+
+    def rows(self, now: float) -> list[Row]:
+        return sorted((view.row(now, self.settings.stale_after_s) for view in self.beds.values()), key=need)
+
+    def tidy(self, now: float, scored: Container[str]) -> None:
+        """Drop old ended nights, and beds that left the engine without ending, as for another worker."""
+        self._forget_ended(now)
+        for name, view in list(self.beds.items()):
+            quiet = now - view.heard_at > self.settings.stale_after_s
+            if view.ended_at is None and quiet and name not in scored:
+                del self.beds[name]
+
+    def _forget_ended(self, now: float) -> None:
+        ended = sorted(((v.ended_at, name) for name, v in self.beds.items() if v.ended_at is not None))
+        excess = len(ended) - self.settings.keep_ended_beds
+        for position, (ended_at, name) in enumerate(ended):
+            if position < excess or now - ended_at > self.settings.keep_ended_s:
+                del self.beds[name]
+
+
+def _urgency(alert: Record) -> int:
+    return URGENCY.index(alert["name"]) if alert["name"] in URGENCY else len(URGENCY) - 1
+
+
+def need(row: Row) -> tuple[int, float, str]:
+    """Sort key: alerts by urgency, then silent beds, then the rest by hourly rate, and ended nights last."""
+    if row["alerts"]:
+        rank = _urgency(row["alerts"][0])
+    else:
+        rank = len(URGENCY) + ("stale", "live", "ended").index(row["state"])
+    # An unknown rate is not a low one, but neither is it known to be high: it goes just above zero.
+    rate = 0.01 if row["hourly_rate"] is None else row["hourly_rate"]
+    return rank, -rate, row["bed"]

@@ -1,0 +1,110 @@
+"""The HTTP server of one engine."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+
+from stream.messages import Output
+from stream.sinks.base import Sink
+from stream.web.board import Board
+from stream.web.nights import answer
+from stream.web.settings import HttpSettings
+from stream.web.site import Json, Site, bed_of, json_response
+
+if TYPE_CHECKING:
+    from stream.engine import Engine
+    from stream.sinks.prometheus import Metrics
+    from stream.store.archive import Archive
+
+METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+TIDY_EVERY_S = 1.0
+
+
+class Web(Site, Sink):
+    """Serves `/metrics`, `/healthz` and the dashboard: the present from memory, the past from the archive."""
+
+    name = "http"
+
+    def __init__(
+        self,
+        address: str,
+        settings: HttpSettings | None,
+        engine: Engine,
+        metrics: Metrics,
+        archive: Archive,
+        end_night: Callable[[str], Awaitable[object]],
+    ) -> None:
+        super().__init__(address, settings, engine.health)
+        self.board = Board(self.settings)
+        self._engine = engine
+        self._metrics = metrics
+        self._archive = archive
+        self._end_night = end_night
+        # Threads of its own, so that a queue of viewers never holds up inference or storage.
+        self._readers = ThreadPoolExecutor(2, "http")
+        self._keeper: asyncio.Task[None] | None = None
+
+    async def open(self) -> None:
+        await super().open()
+        self._keeper = asyncio.create_task(self._keep_board())
+
+    async def write(self, outputs: Sequence[Output]) -> None:
+        self.board.write(outputs)
+
+    async def close(self) -> None:
+        if self._keeper is not None:
+            self._keeper.cancel()
+        await super().close()
+        self._readers.shutdown(wait=False, cancel_futures=True)
+
+    async def ward(self) -> Json:
+        return {"faults": self.health.faults, "beds": self.board.rows(time.monotonic())}
+
+    async def bed(self, name: str) -> Json | None:
+        if (view := self.board.beds.get(name)) is None:
+            return None
+        now = time.monotonic()
+        return view.row(now, self.settings.stale_after_s) | view.watch(now) | {"faults": self.health.faults}
+
+    async def status(self) -> Json:
+        loaded = dict(self._engine.models.loaded)
+        return {
+            "faults": self.health.faults,
+            "beds": len(self._engine.beds),
+            "provider": ", ".join(sorted({model.provider for model in loaded.values()})) or None,
+            "models": {name: model.card.version for name, model in loaded.items()},
+        }
+
+    async def serve_metrics(self, request: web.Request) -> web.Response:
+        return web.Response(body=await self._metrics.render(), headers={"Content-Type": METRICS_TYPE})
+
+    async def serve_night(self, request: web.Request) -> web.Response:
+        route = request.path.removeprefix("/api/")
+        arguments = (route, bed_of(request), request.query, self._archive, self._engine)
+        return await asyncio.get_running_loop().run_in_executor(self._readers, answer, *arguments)
+
+    async def serve_end_night(self, request: web.Request) -> web.Response:
+        view = self.board.beds.get(bed_of(request))
+        if view is None:
+            raise web.HTTPNotFound(text="No such bed in the ward.")
+        # A page left open since yesterday must not end tonight's night.
+        if view.ended_at is not None or request.query.get("night", view.night.id) != view.night.id:
+            raise web.HTTPConflict(text="That night has already ended.")
+        await self._end_night(view.night.bed)
+        return json_response({"bed": view.night.bed, "night": view.night.id}, status=202)
+
+    async def _keep_board(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            await asyncio.sleep(TIDY_EVERY_S)
+            self.board.tidy(time.monotonic(), self._engine.beds)
+            while self.board.resumed:
+                view = self.board.resumed.pop()
+                query = (view.night.bed, view.night.id, ("alert", "index"))
+                view.catch_up(await loop.run_in_executor(self._readers, self._archive.records, *query))
