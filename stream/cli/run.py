@@ -1,0 +1,65 @@
+"""`apneastream run`."""
+
+from pathlib import Path
+
+import click
+
+from stream.cli.options import output_options
+
+
+@click.command("run")
+@output_options
+@click.option("--lsl", is_flag=True, help="Take samples from the LSL streams in sight.")
+@click.option(
+    "--state",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Where nights and each bed's state are kept.  [default: ~/.local/state/apneastream]",
+)
+@click.option("--record", metavar="DIR", help="Record each night's signals to an EDF+ file in this folder.")
+@click.option("--report", metavar="DIR", help="Write a report to this folder whenever a night ends.")
+def command(
+    jsonl: str | None,
+    mqtt: str | None,
+    http: str | None,
+    profile: str | None,
+    config: Path | None,
+    lsl: bool,
+    state: Path | None,
+    record: str | None,
+    report: str | None,
+) -> None:
+    """Score live beds from MQTT or LSL until stopped. A bed appears with its first sample."""
+    import asyncio
+
+    from replay.errors import InputError
+    from stream.app import build_service, prepare_process
+    from stream.config import Config
+    from stream.health import Health, log
+
+    overrides = {"profile": profile, "record": record and {"folder": record}}
+    settings = Config.load(config, overrides={key: value for key, value in overrides.items() if value})
+    mqtt = mqtt or settings.section("mqtt").url
+    folder = settings.section("state").resolve_folder(state)
+    if not (mqtt or lsl):
+        raise InputError("no source of samples. Give --mqtt mqtt://HOST:PORT, --lsl, or both.")
+
+    health, sources = Health(), []
+    if lsl:
+        from stream.sources.lsl import LslSource
+
+        sources.append(LslSource(settings.section("lsl"), health))
+    service = build_service(
+        settings,
+        sources,
+        jsonl=jsonl,
+        mqtt=mqtt,
+        http=http,
+        state=folder,
+        report=report,
+        mqtt_samples=True,
+        health=health,
+    )
+    prepare_process(service.engine)
+    log.info("keeping state in %s", folder)
+    asyncio.run(service.run())

@@ -1,0 +1,139 @@
+"""Brings an engine back to where the last commit left it."""
+
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from stream.health import log
+from stream.messages import EndNight, Message, Night, Output, Packet, Record, Shed
+from stream.queues import Entry
+from stream.store import journal
+from stream.store.database import Saved
+from stream.store.store import Store
+
+if TYPE_CHECKING:
+    from stream.engine import Engine
+
+Deliver = Callable[[Sequence[Output]], Awaitable[None]]
+Resume = Callable[[Night, list[Record]], None]
+
+#: A broker sends unacknowledged messages again as soon as the engine is back.
+REDELIVERY_S = 30.0
+
+
+class Repeats:
+    """Messages that were stored but perhaps not acknowledged, of beds whose night ended just before a crash.
+
+    The engine knows a repeat within a night. Across the end of one, it would begin a night of its own.
+    """
+
+    def __init__(self) -> None:
+        self._seen: dict[str, set[int]] = {}
+        self._ended: set[str] = set()
+        self._until: float | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self._ended)
+
+    def learn(self, messages: Sequence[Message]) -> None:
+        for message in messages:
+            if isinstance(message, Packet | EndNight):
+                self._seen.setdefault(message.bed, set()).add(_fingerprint(message))
+            if isinstance(message, EndNight):
+                self._ended.add(message.bed)
+
+    def finish(self) -> "Repeats":
+        self._seen = {bed: self._seen[bed] for bed in self._ended}
+        return self
+
+    def blank(self, entries: list[Entry]) -> list[Entry]:
+        """Leave only the acknowledgement of each repeat. A bed's first new message ends its repeats."""
+        for i, (message, ack, arrived) in enumerate(entries):
+            if ack is None or not isinstance(message, Packet | EndNight):
+                continue
+            self._until = self._until or arrived + REDELIVERY_S
+            if arrived > self._until:
+                self._ended.clear()
+            if message.bed in self._ended and _fingerprint(message) in self._seen[message.bed]:
+                entries[i] = (None, ack, arrived)
+            else:
+                self._ended.discard(message.bed)
+        return entries
+
+
+def _fingerprint(message: Packet | EndNight) -> int:
+    if isinstance(message, EndNight):
+        return 0
+    return hash(tuple((chunk.role, chunk.t, chunk.values.tobytes()) for chunk in message.chunks))
+
+
+async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliver) -> tuple[float, Repeats]:
+    """Restore the snapshots and score the journal again. Returns the seconds since the last commit."""
+    database = store.database
+    saved: Saved = await store.call(database.load)
+    store.resume(saved.progress)
+    store.names.load(saved.beds)
+    if not store.durable:
+        return 0.0, Repeats()
+
+    covered = {snapshot.bed: snapshot.batch for snapshot in saved.snapshots}
+    unusable = set()
+    for bed, _, data in saved.snapshots:
+        try:
+            if data is not None:
+                engine.restore(data)
+        except (
+            Exception
+        ) as error:  # Operators, users' own among them, decode this; one bed must not stop all.
+            store.health.problem(
+                "state_unusable",
+                f"bed {bed!r}: its saved state cannot be used ({error}). Its night is closed with the "
+                "records that it has, and its next sample begins a new one.",
+            )
+            unusable.add(bed)
+            covered[bed] = store.batch
+
+    for row in saved.open_nights:
+        if row.bed not in unusable:
+            texts = await store.call(database.standing_records, row.key)
+            resume(store.reopen(row), [msgspec.json.decode(text) for text in texts])
+
+    repeats = await _score_journal(store, engine, covered, deliver)
+
+    for row in saved.open_nights:
+        if row.bed not in engine.beds or store.night_id(row.bed) != row.id:
+            store.abandon(row)
+    for bed in unusable:
+        store.take_snapshot(engine, bed)
+    await store.commit(store.batch)
+    if engine.beds:
+        log.info("resumed %d night(s) in progress", len(engine.beds))
+    return max(0.0, time.time() - saved.progress.saved_at), repeats
+
+
+async def _score_journal(
+    store: Store, engine: "Engine", covered: dict[str, int], deliver: Deliver
+) -> Repeats:
+    number, repeats = 0, Repeats()
+    while entries := await store.call(store.database.journal_after, number):
+        for number, data in entries:
+            try:
+                batch = journal.decode(data)
+            except ValueError as error:
+                store.health.problem(
+                    "state_unusable", f"stored samples are damaged and become a gap: {error}"
+                )
+                continue
+            repeats.learn(batch.messages)
+            messages: list[Message] = [Shed(batch.shed)]
+            messages += [m for m in batch.messages if isinstance(m, Shed) or covered.get(m.bed, 0) < number]
+            store.names.recalled = batch.nights
+            outputs = engine.process(messages)
+            store.note(number, messages, outputs, new=False)
+            await deliver(outputs)
+    store.names.recalled = []
+    stop_shedding = [Shed(False)]
+    store.note(number, stop_shedding, engine.process(stop_shedding), new=False)
+    return repeats.finish()
