@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 from replay.errors import InputError
 from stream.health import log
 from stream.messages import Night, Output
+from stream.report.child import render_in_child
+from stream.report.exports import events_csv, events_edf
 from stream.report.files import file_stem, write_whole
 from stream.sinks.base import Sink
 
@@ -61,8 +63,13 @@ class ReportSink(Sink):
                 task.add_done_callback(self._pending.discard)
 
     async def close(self) -> None:
-        await asyncio.gather(*self._pending)
-        self._writer.shutdown()
+        pending = list(self._pending)
+        try:
+            await asyncio.gather(*pending)
+        finally:
+            self._writer.shutdown(wait=False, cancel_futures=True)
+            if left := sum(task.cancelled() or not task.done() for task in pending):
+                log.warning("%d report(s) were not written in time. Use `apneastream nights report`.", left)
 
     def _path(self, night: Night) -> Path:
         stem = file_stem(night.bed, night.id)
@@ -82,10 +89,9 @@ class ReportSink(Sink):
             log.info("Report written to %s", path)
 
     def _write_files(self, night: Night, path: Path) -> None:
-        from stream.report import exports, page
-
-        source, zone = (self._archive, night.bed, night.id), self._settings.zone()
-        write_whole(path, page.render_report(*source, self._engine.models, zone).encode())
+        source = (self._archive, night.bed, night.id)
         for kind in self._settings.exports:
-            export = exports.events_csv if kind == "csv" else exports.events_edf
-            write_whole(path.with_suffix(f".events.{kind}"), export(*source, zone))
+            export = events_csv if kind == "csv" else events_edf
+            # Not NAME.events.csv, which may be the reference labels beside a recording.
+            write_whole(path.with_name(f"{path.stem}-events.{kind}"), export(*source, self._settings.zone()))
+        write_whole(path, render_in_child(*source, self._engine.models, self._settings.timezone))

@@ -7,6 +7,7 @@ from typing import Any
 
 from stream.frame import GRID_HZ, Frame
 from stream.messages import Night, Output, Record
+from stream.report import figures
 from stream.web.settings import HttpSettings
 from stream.web.traces import ECG_S, LIVE_S, SHOWN, Ring
 
@@ -29,6 +30,7 @@ class BedView:
         self.night = night
         self.end_s = 0
         self.heard_at = now
+        self.heard = False
         self.ended_at: float | None = None
         self.index: Record = {}
         self.alerts: dict[str, Record] = {}
@@ -57,6 +59,7 @@ class BedView:
         self._valid = frame.valid
         self.end_s = frame.end
         self.heard_at = now
+        self.heard = True
 
     def take_records(self, records: Iterable[Record]) -> None:
         for record in records:
@@ -69,6 +72,8 @@ class BedView:
                 self._recent.append(record)
 
     def _take_index(self, record: Record) -> None:
+        if record["decided_at"] < self.index.get("decided_at", 0):  # Sent again after a restart.
+            return
         self.index = record
         step = int(record["decided_at"] // TREND_STEP_S)
         if step > self._trend_step:
@@ -82,14 +87,16 @@ class BedView:
         earlier = BedView(self.night, 0.0)
         earlier.take_records(stored)
         self.alerts = earlier.alerts | self.alerts
-        if self.index.get("decided_at", -1) > earlier.index.get("decided_at", -1):
+        if self.index:
             earlier._take_index(self.index)
         self.index, self.trend, self._trend_step = earlier.index, earlier.trend, earlier._trend_step
 
     def row(self, now: float, stale_after_s: float) -> Row:
         night, index, age_s = self.night, self.index, now - self.heard_at
-        state = "ended" if self.ended_at is not None else "stale" if age_s > stale_after_s else "live"
-        firing = [] if state == "ended" else [a for a in self.alerts.values() if a["state"] == "firing"]
+        state = "live" if self.heard and age_s <= stale_after_s else "stale"
+        if self.ended_at is not None:
+            state, age_s = "ended", now - self.ended_at
+        firing = [alert for alert in self.alerts.values() if alert["state"] == "firing"]
         live = state == "live"
         pulse = (self._newest("pulse") or self._newest("heart_rate")) if live else None
         quality = index.get("quality") or {}
@@ -120,7 +127,7 @@ class BedView:
         if self._recent is None:
             self._recent = deque(maxlen=RECENT_RECORDS)
         traces = {name: ring.as_json() for name, ring in self.rings.items()}
-        return {"index": self.index or None, "recent": list(self._recent), "traces": traces}
+        return details(self.index, list(self._recent), traces)
 
     def _newest(self, name: str) -> float | None:
         return self.rings[name].newest(self.end_s) if name in self.rings else None
@@ -132,7 +139,7 @@ class Board:
     def __init__(self, settings: HttpSettings) -> None:
         self.settings = settings
         self.beds: dict[str, BedView] = {}
-        #: Nights first seen part-way, after a restart: their earlier records are in the archive.
+        #: Nights first seen part-way, after a restart: their trend so far is in the archive.
         self.resumed: list[BedView] = []
 
     def write(self, outputs: Sequence[Output], now: float | None = None) -> None:
@@ -159,6 +166,11 @@ class Board:
             self.resumed.append(view)
         return view
 
+    def resume(self, night: Night, records: Sequence[Record], now: float) -> None:
+        """Show a night from before a restart with its standing alerts, as stale until its bed is heard."""
+        view = self.add(night, int(max((record["decided_at"] for record in records), default=0)), now)
+        view.take_records(records)
+
     def rows(self, now: float) -> list[Row]:
         return sorted((view.row(now, self.settings.stale_after_s) for view in self.beds.values()), key=need)
 
@@ -178,13 +190,19 @@ class Board:
                 del self.beds[name]
 
 
+def details(index: Record, recent: list[Record], traces: dict[str, Any]) -> dict[str, Any]:
+    """What a bed's own route adds to its row."""
+    display = {"methods": figures.methods(index), "figures": figures.night_figures(index)}
+    return {"index": index or None, "recent": recent, "traces": traces, "display": display}
+
+
 def _urgency(alert: Record) -> int:
     return URGENCY.index(alert["name"]) if alert["name"] in URGENCY else len(URGENCY) - 1
 
 
 def need(row: Row) -> tuple[int, float, str]:
     """Sort key: alerts by urgency, then silent beds, then the rest by hourly rate, and ended nights last."""
-    if row["alerts"]:
+    if row["alerts"] and row["state"] != "ended":
         rank = _urgency(row["alerts"][0])
     else:
         rank = len(URGENCY) + ("stale", "live", "ended").index(row["state"])

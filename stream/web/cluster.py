@@ -10,7 +10,7 @@ import msgspec
 from aiohttp import web
 
 from stream.health import Health
-from stream.web.board import Row, need
+from stream.web.board import Row, details, need
 from stream.web.settings import HttpSettings
 from stream.web.site import Json, Site, bed_of, json_response
 
@@ -93,7 +93,7 @@ class ClusterWeb(Site):
             return None
         bed = await self._ask(seen.worker, "/api/bed", bed=name)
         if bed is None:
-            bed = _stale(seen, time.monotonic()) | {"index": None, "recent": [], "traces": {}}
+            bed = _stale(seen, time.monotonic()) | details({}, [], {})
         return bed | {"faults": self._faults}
 
     async def status(self) -> Json:

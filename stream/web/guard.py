@@ -49,17 +49,15 @@ class Guard:
         self._cookie = hmac.new((self.token or "").encode(), b"dashboard", "sha256").hexdigest()
 
     def knows(self, request: web.Request) -> bool:
-        if self.token is None:
+        if self.token is None or self._bears_token(request):
             return True
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        if scheme.lower() == "bearer":
-            return _same(given.strip(), self.token)
         return _same(request.cookies.get(self._cookie_name, ""), self._cookie)
 
     @web.middleware
     async def check(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         host = request.headers.get("Host", "")
-        if not self._host_allowed(host):
+        # Prometheus uses whatever name its network has for this server. No hostile page has the token.
+        if not self._host_allowed(host) and (self._local or not self._bears_token(request)):
             self._health.problem("http_host", f"HTTP request for {host!r} refused: see [http] allowed_hosts")
             raise web.HTTPForbidden(text="This host name is not allowed. Add it to [http] allowed_hosts.")
         origin = request.headers.get("Origin")
@@ -91,6 +89,10 @@ class Guard:
             secure=request.headers.get("Origin", "").startswith("https:"),
         )
         return response
+
+    def _bears_token(self, request: web.Request) -> bool:
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        return self.token is not None and scheme.lower() == "bearer" and _same(given.strip(), self.token)
 
     def _count_refusal(self) -> None:
         self._health.problem("http_token", "HTTP request without the right token refused")

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING
 
 from aiohttp import web
 
-from stream.messages import Output
+from replay.errors import InputError
+from stream.messages import Night, Output, Record
 from stream.sinks.base import Sink
+from stream.sinks.prometheus import CONTENT_TYPE, Metrics
 from stream.web.board import Board
 from stream.web.nights import answer
 from stream.web.settings import HttpSettings
@@ -19,11 +21,10 @@ from stream.web.site import Json, Site, bed_of, json_response
 
 if TYPE_CHECKING:
     from stream.engine import Engine
-    from stream.sinks.prometheus import Metrics
     from stream.store.archive import Archive
 
-METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 TIDY_EVERY_S = 1.0
+CATCH_UP_BEDS = 5
 
 
 class Web(Site, Sink):
@@ -47,12 +48,16 @@ class Web(Site, Sink):
         self._archive = archive
         self._end_night = end_night
         # Threads of its own, so that a queue of viewers never holds up inference or storage.
-        self._readers = ThreadPoolExecutor(2, "http")
+        self._reader = ThreadPoolExecutor(1, "http")
+        self._reporter = ThreadPoolExecutor(1, "http-report")
         self._keeper: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
         await super().open()
         self._keeper = asyncio.create_task(self._keep_board())
+
+    def resume(self, night: Night, records: Sequence[Record]) -> None:
+        self.board.resume(night, records, time.monotonic())
 
     async def write(self, outputs: Sequence[Output]) -> None:
         self.board.write(outputs)
@@ -61,7 +66,8 @@ class Web(Site, Sink):
         if self._keeper is not None:
             self._keeper.cancel()
         await super().close()
-        self._readers.shutdown(wait=False, cancel_futures=True)
+        for thread in (self._reader, self._reporter):
+            thread.shutdown(wait=False, cancel_futures=True)
 
     async def ward(self) -> Json:
         return {"faults": self.health.faults, "beds": self.board.rows(time.monotonic())}
@@ -82,12 +88,13 @@ class Web(Site, Sink):
         }
 
     async def serve_metrics(self, request: web.Request) -> web.Response:
-        return web.Response(body=await self._metrics.render(), headers={"Content-Type": METRICS_TYPE})
+        return web.Response(body=await self._metrics.render(), headers={"Content-Type": CONTENT_TYPE})
 
     async def serve_night(self, request: web.Request) -> web.Response:
         route = request.path.removeprefix("/api/")
         arguments = (route, bed_of(request), request.query, self._archive, self._engine)
-        return await asyncio.get_running_loop().run_in_executor(self._readers, answer, *arguments)
+        thread = self._reporter if route == "report" else self._reader
+        return await asyncio.get_running_loop().run_in_executor(thread, answer, *arguments)
 
     async def serve_end_night(self, request: web.Request) -> web.Response:
         view = self.board.beds.get(bed_of(request))
@@ -104,7 +111,11 @@ class Web(Site, Sink):
         while True:
             await asyncio.sleep(TIDY_EVERY_S)
             self.board.tidy(time.monotonic(), self._engine.beds)
-            while self.board.resumed:
+            # A few at a time, since reading whole nights competes with scoring.
+            for _ in range(min(len(self.board.resumed), CATCH_UP_BEDS)):
                 view = self.board.resumed.pop()
                 query = (view.night.bed, view.night.id, ("alert", "index"))
-                view.catch_up(await loop.run_in_executor(self._readers, self._archive.records, *query))
+                try:
+                    view.catch_up(await loop.run_in_executor(self._reader, self._archive.records, *query))
+                except InputError as error:
+                    self.health.problem("http_archive", f"the ward view lacks a bed's earlier trend: {error}")

@@ -13,6 +13,7 @@ from aiohttp import WSCloseCode, web
 
 from replay.errors import InputError
 from stream.health import Health, log
+from stream.report.words import WORDS
 from stream.web.guard import Guard, add_headers
 from stream.web.settings import Address, HttpSettings
 
@@ -81,6 +82,7 @@ class Site:
             web.get("/", self._serve_asset),
             web.get("/login", self._serve_asset),
             web.post("/login", self.guard.sign_in),
+            web.get("/static/words.js", _serve_words),
             web.get("/static/{name}", self._serve_asset),
             web.get("/healthz", self._serve_health),
             web.get("/metrics", self.serve_metrics),
@@ -175,6 +177,11 @@ class Site:
     async def _dismiss_viewers(self, _app: web.Application) -> None:
         closing = (socket.close(code=WSCloseCode.GOING_AWAY, drain=False) for socket in list(self._viewers))
         await asyncio.gather(*closing)
+
+
+async def _serve_words(_request: web.Request) -> web.Response:
+    text = f"export const WORDS = {msgspec.json.encode(WORDS).decode()};"
+    return web.Response(text=text, content_type=CONTENT_TYPES[".js"])
 
 
 class _CountingLogger(logging.Logger):

@@ -1,0 +1,101 @@
+"""A night's records as lines of text, for the report and the dashboard alike. Unknown is a dash."""
+
+from collections.abc import Iterator, Mapping
+
+import msgspec
+
+from stream.messages import Record
+from stream.report.words import WORDS, word
+
+UNKNOWN = "\N{EN DASH}"
+
+
+class Line(msgspec.Struct):
+    label: str
+    text: str
+    note: str | None = None
+
+
+def number(value: float | None, digits: int = 0, unit: str = "") -> str:
+    return UNKNOWN if value is None else f"{value:.{digits}f}{unit}"
+
+
+def percent(share: float | None, digits: int = 0) -> str:
+    return number(None if share is None else 100 * share, digits, "%")
+
+
+def span(seconds: float | None) -> str:
+    if seconds is None:
+        return UNKNOWN
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
+
+
+def event_name(event: Record) -> str:
+    details = (event.get("cause"), event.get("unconfirmed") and "unconfirmed")
+    return ", ".join([word("kinds", event["kind"]), *filter(None, details)])
+
+
+def methods(index: Record) -> list[Line]:
+    """Each method's AHI, with the reason where one is withheld or weaker than usual."""
+    estimates = index.get("estimates") or {}
+    lines = []
+    for name in {**WORDS["methods"], **estimates}:
+        withheld, note = index.get(f"{name}_withheld"), index.get(f"{name}_note")
+        if name not in estimates and not withheld:
+            continue
+        label = word("methods", name) + (" (headline)" if name == index.get("ahi_source") else "")
+        text = (
+            "withheld" if withheld and estimates.get(name) is None else number(estimates.get(name), 1, " /h")
+        )
+        lines.append(Line(label, text, withheld or note))
+    return lines
+
+
+def other_outputs(windows: Mapping[str, Record]) -> list[Line]:
+    """What the newest window of each model says, where that is not an AHI."""
+    return list(_other_outputs(windows))
+
+
+def _other_outputs(windows: Mapping[str, Record]) -> Iterator[Line]:
+    for model, label in (("ecg_night", "Severity from heartbeats"), ("raw_ecg", "Severity from the raw ECG")):
+        if (window := windows.get(model)) is None:
+            continue
+        if chances := window.get("p_severity"):
+            spread = ", ".join(f"{name} {percent(p)}" for name, p in chances.items())
+            yield Line(label, max(chances, key=chances.get), spread)
+        elif window.get("withheld"):
+            yield Line(label, "withheld", window["withheld"])
+    wavelet = windows.get("wavelet", {})
+    for key, label in (("p_spo2", "SpO2"), ("p_flow", "airflow"), ("p_both", "both")):
+        if chances := wavelet.get(key):
+            experimental = key in wavelet.get("experimental", ())
+            yield Line(
+                f"Wavelets, {label}",
+                " / ".join(percent(p) for p in chances.values()),
+                f"{'Experimental. ' * experimental}Chance of AHI \N{GREATER-THAN OR EQUAL TO} {' / '.join(chances)}",
+            )
+
+
+def night_figures(index: Record) -> list[Line]:
+    counts, hours = index.get("counts") or {}, index.get("valid_hours")
+    estimates = index.get("estimates") or {}
+    # A count of zero from a sensor that was never there, or never worked, is not a finding.
+    seen = {"desaturation": index.get("odi3") is not None}
+    breathing = estimates.get("polygraphy") is not None
+    lines = [
+        Line(f"{name}s", number(counts.get(kind) if counts.get(kind) or seen.get(kind, breathing) else None))
+        for kind, name in WORDS["kinds"].items()
+    ]
+    lines += [
+        Line("Dips of 3% an hour (ODI3)", number(index.get("odi3"), 1)),
+        Line("Dips of 4% an hour (ODI4)", number(index.get("odi4"), 1)),
+        Line("Time below 90% (T90)", percent(index.get("t90"), 1)),
+        Line("Lowest SpO2", number(index.get("spo2_nadir"), 0, "%")),
+        Line("Hypoxic burden, %·min/h", number(index.get("hypoxic_burden"))),
+    ]
+    if index.get("mcgill") is not None:
+        lines.append(Line("McGill score, 1 to 4", number(index["mcgill"])))
+    return [*lines, Line("Usable signal", span(None if hours is None else hours * 3600))]
