@@ -45,8 +45,8 @@ class Tally(State):
 class HighRate(State):
     """The trailing hourly rate against a threshold."""
 
+    calm: Tally
     firing: bool = False
-    calm_s: float = 0.0
 
     def step(self, tick: Tick, settings: AlertSettings, sensor_lost: bool) -> Change | None:
         rate, limit = tick.hourly_rate, settings.rate_high_per_h
@@ -57,10 +57,14 @@ class HighRate(State):
                 return None
         else:
             limit *= HIGH_CLEAR_SHARE
-            self.calm_s = self.calm_s + tick.seconds if rate < limit and not sensor_lost else 0.0
-            if self.calm_s < settings.rate_clear_s:
+            if rate >= limit or sensor_lost:
+                self.calm = Tally()
                 return None
-        self.firing, self.calm_s = not self.firing, 0.0
+            # The hour may be diluted by a time when only a weaker sensor worked: judge what came since.
+            self.calm.add(tick.events, tick.seconds)
+            if self.calm.seconds < settings.rate_clear_s or self.calm.per_h >= limit:
+                return None
+        self.firing, self.calm = not self.firing, Tally()
         return Change("rate_high", self.firing, rate, limit, tick.hourly_seconds)
 
 
@@ -82,6 +86,9 @@ class RisingRate(State):
     calm_s: float = 0.0
 
     def step(self, tick: Tick, settings: AlertSettings, sensor_lost: bool) -> Change | None:
+        if self.firing and sensor_lost:
+            self.calm_s = 0.0
+            return None
         self.since.add(tick.events, tick.seconds)
         self.recent.add(tick.events, tick.seconds, RECENT_MEMORY_S)
         self.heard_s += tick.seconds
@@ -96,8 +103,7 @@ class RisingRate(State):
         if self.firing:
             # At this rate the sum neither grows nor shrinks.
             limit = (raised - usual) / log_ratio
-            calm = self.recent.per_h < limit and not sensor_lost
-            self.calm_s = self.calm_s + tick.seconds if calm else 0.0
+            self.calm_s = self.calm_s + tick.seconds if self.recent.per_h < limit else 0.0
             if self.calm_s < settings.rate_clear_s:
                 return None
             self.firing = False

@@ -58,13 +58,9 @@ class Alerts(Operator):
         self._limits = np.array([*spo2, *rest], np.float64)
 
     def initial_state(self) -> AlertState:
-        return AlertState(np.zeros(signals.STATE_SIZE), HighRate(), RisingRate(Tally(), Tally(), Tally()))
-
-    def firing(self) -> list[str]:
-        """The names of the alerts that are firing now."""
-        state = self.state
-        flags = state.high.firing, state.rising.firing, *state.seconds[signals.FIRING : signals.SEEN].tolist()
-        return [name for name, on in zip(NAMES, flags, strict=True) if on and name not in self.settings.off]
+        return AlertState(
+            np.zeros(signals.STATE_SIZE), HighRate(Tally()), RisingRate(Tally(), Tally(), Tally())
+        )
 
     def process(self, frame: Frame) -> None:
         state, valid, seconds = self.state.seconds, frame.valid, frame.end - frame.start

@@ -135,6 +135,7 @@ ENGINE_FAMILIES = (
     Family("lag_seconds", "How long input waited before it was scored.", _gauge("lag_seconds")),
     Family("shedding", "1 while models are paused because the engine is past capacity.", _gauge("shedding")),
     Family("outbox_records", "Records waiting for the broker.", _gauge("outbox_records")),
+    Family("mqtt_connected", "1 while connected to the broker.", _gauge("mqtt_connected")),
     Family("packets", "Packets of samples taken in.", _total("packets"), "counter"),
     Family("records", "Records produced.", _total("records"), "counter"),
     Family("inference_seconds", "Time spent running models.", _total("inference_seconds"), "counter"),
