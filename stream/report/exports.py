@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import unicodedata
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
@@ -26,11 +26,11 @@ def events_csv(archive: Archive, bed: str, night_id: str, zone: tzinfo | None = 
     text = io.StringIO()
     # Text is always quoted, so that a spreadsheet set to semicolons cannot split a name into a formula.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    text.write(",".join(("bed", "night", "clock", *EVENT_FIELDS, "note")) + "\r\n")
+    text.write(",".join(("bed", "night", "time", *EVENT_FIELDS, "note")) + "\r\n")
     for event in view.events():
-        clock = view.moment(event["onset"]).isoformat(timespec="seconds")
+        time = datetime.fromisoformat(event["time"]).astimezone(zone).isoformat(timespec="seconds")
         notes = (view.night.simulated and "simulated", _unconfirmed(event), event.get("caveat"))
-        cells = (bed, night_id, clock, *map(event.get, EVENT_FIELDS), "; ".join(filter(None, notes)))
+        cells = (bed, night_id, time, *map(event.get, EVENT_FIELDS), "; ".join(filter(None, notes)))
         writer.writerow(map(_as_text, cells))
     content = text.getvalue()
     # Without the mark, Excel reads other alphabets as its own code page.

@@ -46,7 +46,9 @@ def methods(index: Record) -> list[Line]:
         withheld, note = index.get(f"{name}_withheld"), index.get(f"{name}_note")
         if name not in estimates and not withheld:
             continue
-        label = word("methods", name) + (" (headline)" if name == index.get("ahi_source") else "")
+        label, share = word("methods", name), (index.get("ahi_shares") or {}).get(name, 0)
+        if share >= 0.005:
+            label += " (headline)" if share >= 0.995 else f" ({percent(share)} of the headline)"
         text = (
             "withheld" if withheld and estimates.get(name) is None else number(estimates.get(name), 1, " /h")
         )
@@ -71,24 +73,24 @@ def _other_outputs(windows: Mapping[str, Record]) -> Iterator[Line]:
     wavelet = windows.get("wavelet", {})
     for key, label in (("p_spo2", "SpO2"), ("p_flow", "airflow"), ("p_both", "both")):
         if chances := wavelet.get(key):
-            experimental = key in wavelet.get("experimental", ())
-            yield Line(
-                f"Wavelets, {label}",
-                " / ".join(percent(p) for p in chances.values()),
-                f"{'Experimental. ' * experimental}Chance of AHI \N{GREATER-THAN OR EQUAL TO} {' / '.join(chances)}",
-            )
+            mark = "Experimental. " if key in wavelet.get("experimental", ()) else ""
+            note = f"{mark}Chance of an AHI of at least {' / '.join(chances)}"
+            yield Line(f"Wavelets, {label}", " / ".join(map(percent, chances.values())), note)
+
+
+def warnings(index: Record) -> list[str]:
+    """What the reader must know before trusting any figure of this night."""
+    found = [index["caveat"]] if index.get("caveat") else []
+    if failed := index.get("failed_operators"):
+        found.append(
+            f"Part of the scoring failed and was turned off ({', '.join(failed)}): figures may be too low."
+        )
+    return found
 
 
 def night_figures(index: Record) -> list[Line]:
     counts, hours = index.get("counts") or {}, index.get("valid_hours")
-    estimates = index.get("estimates") or {}
-    # A count of zero from a sensor that was never there, or never worked, is not a finding.
-    seen = {"desaturation": index.get("odi3") is not None}
-    breathing = estimates.get("polygraphy") is not None
-    lines = [
-        Line(f"{name}s", number(counts.get(kind) if counts.get(kind) or seen.get(kind, breathing) else None))
-        for kind, name in WORDS["kinds"].items()
-    ]
+    lines = [Line(f"{name}s", number(counts.get(kind))) for kind, name in WORDS["kinds"].items()]
     lines += [
         Line("Dips of 3% an hour (ODI3)", number(index.get("odi3"), 1)),
         Line("Dips of 4% an hour (ODI4)", number(index.get("odi4"), 1)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Sequence
 from datetime import tzinfo
@@ -12,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
-from stream.explain import heat_map
+from stream import explain
 from stream.inference import ModelSet
 from stream.messages import Record
-from stream.operators.severity import SEVERITIES, THRESHOLDS
 from stream.report import figures
 from stream.report.chart import night_svg
 from stream.report.stored import NightView
 from stream.report.words import DISCLAIMER, word
+from stream.severity import SEVERITIES, THRESHOLDS
 
 if TYPE_CHECKING:
     from stream.store.archive import Archive
@@ -48,7 +49,9 @@ def render_report(
     alerts = _episodes(view.records("alert"), view.night.duration_s)
     beats = archive.beats(bed, night_id)
     spo2 = signals["spo2"].values if "spo2" in signals else None
-    heat = heat_map(spo2, beats if len(beats) else None, models or ModelSet())
+    heat = getattr(explain, "heat_map", lambda *_: None)(
+        spo2, beats if len(beats) else None, models or ModelSet()
+    )
     svg = night_svg(view, events, alerts, signals, heat.weights if heat else None)
     breathing = [event for event in events if event["kind"] != "desaturation"]
     return _TEMPLATES.get_template("report.html").render(
@@ -59,6 +62,7 @@ def render_report(
         disclaimer=DISCLAIMER,
         short=index.get("ahi") is not None and index["valid_hours"] < SHORT_NIGHT_H,
         short_night_h=SHORT_NIGHT_H,
+        warnings=figures.warnings(index),
         scale=_scale(index, view.night.profile),
         chart=base64.b64encode(svg).decode() if svg else None,
         heat=heat,
@@ -88,7 +92,9 @@ def _scale(index: Record, profile: str) -> dict[str, Any] | None:
     """Where the AHI and its interval lie on a bar of four equally wide severities, in percent."""
     if index.get("ahi") is None:
         return None
-    limits = THRESHOLDS[profile]
+    limits = index.get("severity_per_h") or THRESHOLDS[profile]
+    if SEVERITIES[bisect_right(limits, index["ahi"])] != index["severity"]:
+        return None  # Scored under other limits than these.
     edges = [0, *limits, max(2 * limits[-1], 1.1 * (index.get("ahi_high") or index["ahi"]))]
     places = {
         name: round(float(np.interp(index[name], edges, [0, 25, 50, 75, 100])), 1)

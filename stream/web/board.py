@@ -192,7 +192,11 @@ class Board:
 
 def details(index: Record, recent: list[Record], traces: dict[str, Any]) -> dict[str, Any]:
     """What a bed's own route adds to its row."""
-    display = {"methods": figures.methods(index), "figures": figures.night_figures(index)}
+    display = {
+        "warnings": figures.warnings(index),
+        "methods": figures.methods(index),
+        "figures": figures.night_figures(index),
+    }
     return {"index": index or None, "recent": recent, "traces": traces, "display": display}
 
 

@@ -65,7 +65,7 @@ export class BedPage {
     const about = `Since ${dateAndClock(bed.start)} · ${span(bed.duration_s)}`;
     fill(byId("bed-about"), [about, bed.simulated, bed.profile], () => [tags(bed), about]);
     const age = bed.state === "live" || span(bed.age_s);
-    fill(byId("bed-notices"), [bed.state, age, bed.alerts, bed.caveat, bed.simulated], () => notices(bed));
+    fill(byId("bed-notices"), [bed.state, age, bed.alerts, bed.display.warnings], () => notices(bed));
     byId("bed-tiles").replaceChildren(...tiles(bed));
     const methods = [...bed.display.methods, ...night.others];
     fill(byId("methods"), methods, () => lines(methods));
@@ -130,7 +130,7 @@ function notices(bed) {
     ended && plain(`■ This night ended ${span(bed.age_s)} ago. Its figures are final.`),
     bed.state === "stale" && el("p", { class: "notice" }, silent),
     alerts,
-    bed.caveat && plain(bed.caveat),
+    bed.display.warnings.map((text) => el("p", { class: "notice" }, text)),
   ];
 }
 
