@@ -1,0 +1,1 @@
+"""MQTT: samples in, records out."""

@@ -1,0 +1,94 @@
+"""Samples from MQTT, each acknowledged to the broker only when the engine says that it is safe."""
+
+import asyncio
+import time
+from array import array
+from collections import deque
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from stream.health import Health
+from stream.mqtt.connection import Connection
+from stream.mqtt.topics import Router
+from stream.mqtt.wire import Delivery
+from stream.sources.base import Inbox, Source
+
+# Past this, reading stops and messages wait at the broker.
+MAX_BACKLOG_BYTES = 32 * 1024 * 1024
+_OVERHEAD_BYTES = 300
+
+
+class MqttSource(Source):
+    """Made by `MqttLink.source()`. The link keeps the connection, so late acknowledgements still go out."""
+
+    name = "mqtt"
+
+    def __init__(self, router: Router, health: Health, open_link: Callable[[], Awaitable[None]]) -> None:
+        #: When set, messages of other beds are acknowledged and left out.
+        self.beds: set[str] | None = None
+        self._router = router
+        self._health = health
+        self._open_link = open_link
+        self._backlog: deque[tuple[Connection, float, list[Delivery], int]] = deque()
+        self._backlog_bytes = 0
+        self._received_bytes = 0
+        self._paused: Connection | None = None
+        self._arrival = asyncio.Event()
+        self._progress = asyncio.Event()
+        # What last came under each packet id, to know a repeat after a reconnection. The engine drops
+        # repeated stamps, but a bare number is stamped anew and an end of night has no stamp.
+        self._fingerprints = array("q", bytes(8 * 2**16))
+
+    def receive(self, connection: Connection, deliveries: list[Delivery]) -> None:
+        size = sum(len(d.payload) + len(d.topic) + _OVERHEAD_BYTES for d in deliveries)
+        self._backlog.append((connection, time.time(), deliveries, size))
+        self._backlog_bytes += size
+        self._received_bytes += size
+        self._arrival.set()
+        if self._backlog_bytes > MAX_BACKLOG_BYTES:
+            self._paused = connection
+            connection.set_reading(False)
+            self._health.problem(
+                "mqtt_backlog", "samples come faster than they are scored; the broker holds them"
+            )
+
+    async def handed_over(self) -> None:
+        """Return once all that has been received by now is in the inbox."""
+        mark = self._received_bytes
+        while self._received_bytes - self._backlog_bytes < mark:
+            self._progress.clear()
+            await self._progress.wait()
+
+    async def run(self, inbox: Inbox) -> None:
+        await self._open_link()
+        while True:
+            await self._arrival.wait()
+            while self._backlog:
+                connection, arrived, deliveries, size = self._backlog.popleft()
+                for delivery in deliveries:
+                    await self._hand_over(inbox, connection, delivery, arrived)
+                self._backlog_bytes -= size
+                self._progress.set()
+                if self._paused is not None and self._backlog_bytes < MAX_BACKLOG_BYTES // 2:
+                    self._paused.set_reading(True)
+                    self._paused = None
+            self._arrival.clear()
+
+    async def _hand_over(
+        self, inbox: Inbox, connection: Connection, delivery: Delivery, arrived: float
+    ) -> None:
+        topic, payload, size, packet_id, retained, repeated = delivery
+        ack = None
+        stale = retained
+        if packet_id:
+            ack = partial(connection.acknowledge, packet_id)
+            fingerprint = hash((topic, payload))
+            stale = retained or (repeated and self._fingerprints[packet_id] == fingerprint)
+            self._fingerprints[packet_id] = fingerprint
+        messages = [] if stale else self._router.read(topic, payload, size, arrived)
+        if self.beds is not None:
+            messages = [message for message in messages if message.bed in self.beds]
+        for message in messages[:-1]:
+            await inbox.put(message)
+        if messages or ack:
+            await inbox.put(messages[-1] if messages else None, ack)

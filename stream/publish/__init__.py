@@ -1,0 +1,1 @@
+"""Playing a recording into a transport, as a device would."""
