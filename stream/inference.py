@@ -45,7 +45,9 @@ def read_card(path: Path) -> Card:
     try:
         card = msgspec.json.decode(path.read_bytes(), type=Card)
     except (OSError, msgspec.DecodeError) as error:
-        raise InputError(f"{path}: not a model card ({error}). Training writes one beside the model.") from error
+        raise InputError(
+            f"{path}: not a model card ({error}). Training writes one beside the model."
+        ) from error
     if card.format > CARD_FORMAT:
         raise InputError(f"{path}: card format {card.format} is from a newer release. Upgrade apneastream.")
     return card
@@ -151,7 +153,9 @@ def run_jobs(jobs: Iterable[Job]) -> None:
             first.outputs = first.model.run(first.inputs)
             continue
         group = [first, *rest]
-        outputs = first.model.run({name: np.concatenate([j.inputs[name] for j in group]) for name in first.inputs})
+        outputs = first.model.run(
+            {name: np.concatenate([j.inputs[name] for j in group]) for name in first.inputs}
+        )
         rows = len(next(iter(first.inputs.values())))
         for i, job in enumerate(group):
             job.outputs = {name: array[i * rows : (i + 1) * rows] for name, array in outputs.items()}

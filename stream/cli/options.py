@@ -1,0 +1,96 @@
+"""Options that several commands share."""
+
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorated = Callable[..., Any]
+
+
+class _Speed(click.ParamType):
+    name = "N|max"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float | None:
+        if str(value).lower() == "max":
+            return None
+        try:
+            speed = float(value)
+        except ValueError:
+            speed = math.nan
+        if not 0 < speed < math.inf:
+            self.fail(f"{value!r} is no speed. Give a number above 0, or max.", param, ctx)
+        return speed
+
+
+SPEED = _Speed()
+
+config_option = click.option(
+    "--config", type=click.Path(path_type=Path), metavar="FILE.toml", help="Settings; options win over it."
+)
+profile_option = click.option(
+    "--profile", type=click.Choice(["adult", "child"]), help="Scoring rules and thresholds.  [default: adult]"
+)
+
+
+def _with(options: list[Callable[[Decorated], Decorated]], function: Decorated) -> Decorated:
+    for option in reversed(options):
+        function = option(function)
+    return function
+
+
+def output_options(function: Decorated) -> Decorated:
+    """Adds the arguments `jsonl`, `mqtt`, `http`, `profile` and `config`."""
+    options = [
+        click.option("--jsonl", metavar="PATH", help="Write records as JSON Lines; - is standard output."),
+        click.option("--mqtt", metavar="URL", help="The broker, as mqtt://HOST:PORT or mqtts://HOST:PORT."),
+        click.option("--http", metavar="HOST:PORT", help="Serve the dashboard, /metrics and /healthz."),
+        profile_option,
+        config_option,
+    ]
+    return _with(options, function)
+
+
+def _channels(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    if not pairs:
+        return {}
+    from replay.chunk import ROLES
+
+    channels = {}
+    for pair in pairs:
+        role, _, label = pair.partition("=")
+        if role.strip().lower() not in ROLES or not label:
+            raise click.BadParameter(f"write {pair!r} as ROLE=LABEL, with a role from {', '.join(ROLES)}.")
+        channels[role.strip().lower()] = label
+    return channels
+
+
+def reading_options(function: Decorated) -> Decorated:
+    """Adds the argument `reading`: the `ReadOptions` for the command's files."""
+
+    @functools.wraps(function)
+    def with_reading(*args: Any, **given: Any) -> Any:
+        from replay.recording import ReadOptions
+
+        fields = {name: given.pop(name) for name in ("channels", "timezone", "date_order", "encoding")}
+        return function(*args, reading=ReadOptions(**fields), **given)
+
+    options = [
+        click.option(
+            "--channel",
+            "channels",
+            multiple=True,
+            metavar="ROLE=LABEL",
+            callback=_channels,
+            help="Use this signal or column for a role. May be repeated.",
+        ),
+        click.option(
+            "--timezone", metavar="ZONE", help="The zone of a file's clock times.  [default: local]"
+        ),
+        click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/03."),
+        click.option("--encoding", metavar="NAME", help="A CSV file's encoding.  [default: detected]"),
+    ]
+    return _with(options, with_reading)

@@ -1,0 +1,1 @@
+"""Agreement between the engine's records and reference labels."""

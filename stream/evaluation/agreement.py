@@ -1,0 +1,148 @@
+"""Many nights' results, pooled by collection. A model counts only on people whom it never saw."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stream.evaluation.night import TARGET_S, NightResult
+from stream.evaluation.statistics import icc, kappa
+
+HEADLINE = "headline"
+ODI3_FIT = "odi3 fit"
+
+Figures = dict[str, Any]
+
+
+def _unseen(result: NightResult, method: str) -> bool:
+    used = result.final["ahi_shares"] if method == HEADLINE else [method]
+    return not set(used) & set(result.seen_by)
+
+
+def _fit_on_odi3(results: Sequence[NightResult]) -> list[float | None]:
+    """The baseline to beat: each night from a straight line through everyone else's ODI3."""
+    usable = [r for r in results if r.reference is not None and r.final["odi3"] is not None]
+    fitted: list[float | None] = []
+    for result in results:
+        others = [(r.final["odi3"], r.reference) for r in usable if r.entry.subject != result.entry.subject]
+        if result.final["odi3"] is None or len({odi for odi, _ in others}) < 5:
+            fitted.append(None)
+        else:
+            line = np.polyfit(*np.transpose(others), 1)
+            fitted.append(round(max(float(np.polyval(line, result.final["odi3"])), 0.0), 1))
+    return fitted
+
+
+def _nights(results: Sequence[NightResult]) -> list[Figures]:
+    return [
+        {
+            "night": result.entry.name,
+            "subject": result.entry.subject,
+            "trained_on_by": result.seen_by,
+            "reference": result.reference,
+            "estimates": {HEADLINE: result.final["ahi"], **result.final["estimates"], ODI3_FIT: fitted},
+            **{key: result.final[key] for key in ("ahi_low", "ahi_high", "ahi_source", "counts")},
+        }
+        for result, fitted in zip(results, _fit_on_odi3(results), strict=True)
+    ]
+
+
+def _index_agreement(pairs: np.ndarray, severity_per_h: Sequence[float]) -> Figures:
+    reference, estimate = pairs.T
+    error = estimate - reference
+    reference_class, estimate_class = np.searchsorted(severity_per_h, pairs.T, side="right")
+    return {
+        "nights": len(pairs),
+        "mean_error": float(np.abs(error).mean()),
+        "bias": float(error.mean()),
+        "limits": float(1.96 * error.std(ddof=1)) if len(error) > 2 else None,
+        "icc": icc(reference, estimate),
+        "severity_kappa": kappa(reference_class, estimate_class) if len(error) > 2 else None,
+        "pairs": pairs.tolist(),
+    }
+
+
+def _epoch_agreement(nights: list[np.ndarray], method: str) -> Figures:
+    """An epoch that the engine left unknown counts as called normal, so that withholding cannot flatter."""
+    label, probability = np.concatenate(nights).T
+    truth, said = label > 0, probability >= 0.5
+    return {
+        "nights": len(nights),
+        "epoch_s": TARGET_S[method],
+        "epochs": len(label),
+        "scored": float(np.mean(~np.isnan(probability))),
+        "accuracy": float(np.mean(truth == said)),
+        "kappa": kappa(truth, said),
+        "sensitivity": float(said[truth].mean()) if truth.any() else None,
+        "specificity": float(1 - said[~truth].mean()) if not truth.all() else None,
+    }
+
+
+def _beat_agreement(results: Sequence[NightResult]) -> Figures:
+    groups = defaultdict(list)
+    for result in results:
+        if result.beats:
+            groups[result.entry.group or "clean"].append(result.beats)
+    figures = {}
+    for group, counts in groups.items():
+        matched, reference, found = np.sum(counts, axis=0).tolist()
+        figures[group] = {
+            "nights": len(counts),
+            "beats": reference,
+            "sensitivity": matched / reference,
+            "precision": matched / found if found else None,
+            "f1": 2 * matched / (reference + found),
+        }
+    return figures
+
+
+def _coverage(results: Sequence[NightResult], hour: int | None = None) -> Figures | None:
+    """How often the interval, at the night's end or after `hour` hours, holds the whole night's reference."""
+    rows = []
+    for result in results:
+        index = result.final if hour is None else next(iter(result.hourly[hour - 1 :]), None)
+        if (
+            index
+            and index["ahi_low"] is not None
+            and result.reference is not None
+            and _unseen(result, HEADLINE)
+        ):
+            rows.append((index["ahi_low"], result.reference, index["ahi_high"]))
+    if not rows:
+        return None
+    low, reference, high = np.transpose(rows)
+    covered = float(np.mean((low <= reference) & (reference <= high)))
+    return {"nights": len(rows), "covered": covered, "mean_width": float(np.mean(high - low))}
+
+
+def _collection(results: Sequence[NightResult], severity_per_h: Sequence[float]) -> Figures:
+    nights = _nights(results)
+    pairs, epochs = defaultdict(list), defaultdict(list)
+    for result, night in zip(results, nights, strict=True):
+        for method, estimate in night["estimates"].items():
+            if estimate is not None and result.reference is not None and _unseen(result, method):
+                pairs[method].append((result.reference, estimate))
+        for method, rows in result.epochs.items():
+            if _unseen(result, method):
+                epochs[method].append(rows)
+    return {
+        "stand_ins": sorted({result.stand_in for result in results if result.stand_in}),
+        "nights": nights,
+        "epochs": {method: _epoch_agreement(rows, method) for method, rows in epochs.items()},
+        "index": {method: _index_agreement(np.array(rows), severity_per_h) for method, rows in pairs.items()},
+        "beats": _beat_agreement(results),
+        "interval": _coverage(results),
+    }
+
+
+def agreement(results: Sequence[NightResult], severity_per_h: Sequence[float]) -> Figures:
+    collections = defaultdict(list)
+    for result in results:
+        collections[result.entry.collection].append(result)
+    moments = {"1 h": 1, "2 h": 2, "4 h": 4, "end": None}
+    return {
+        "format": 1,
+        "collections": {name: _collection(members, severity_per_h) for name, members in collections.items()},
+        "interval": {name: found for name, hour in moments.items() if (found := _coverage(results, hour))},
+    }

@@ -1,0 +1,112 @@
+"""One labelled night through the engine, set beside its labels."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from replay.collection import NightEntry
+from replay.errors import InputError
+from replay.labels import Labels, find_labels
+from replay.recording import ReadOptions, merge, open_recording
+from stream.config import Config, merged
+from stream.evaluation.folds import held_out_models, trained_on
+from stream.evaluation.statistics import matched_beats
+from stream.messages import Record
+from stream.scoring import score
+
+# What each method's output means: a minute of disordered breathing, or the epoch that marks an event.
+TARGET_S = {"polygraphy": 60, "ecg": 60, "spo2": 30, "fused": 30}
+
+
+class NightResult(NamedTuple):
+    entry: NightEntry
+    #: The models that had this person in their training set.
+    seen_by: list[str]
+    #: The source's AHI, or else a stand-in from the labels, which `stand_in` then names.
+    reference: float | None
+    stand_in: str | None
+    final: Record
+    #: Index records at each whole hour.
+    hourly: list[Record]
+    #: By method: rows of (label, probability), the second NaN where the engine gave none.
+    epochs: dict[str, np.ndarray]
+    #: (matched, reference, found)
+    beats: tuple[int, int, int] | None
+
+
+def evaluate_night(
+    entry: NightEntry, tables: dict[str, Any], reading: ReadOptions, held_out: bool = True
+) -> NightResult | str:
+    """The result, or why there is none."""
+    try:
+        labels = find_labels(entry.paths[0])
+        if labels is None and entry.ahi is None:
+            return f"{entry.paths[0]}: left out, having no labels. See docs/files.md for their names."
+        labels = labels or Labels()
+        config = Config(merged(tables, {"beats": {"emit": len(labels.beats) > 0}}))
+        known_as = (entry.subject, f"{entry.collection}/{entry.name}")
+        models = held_out_models(*known_as, models=config.model_set()) if held_out else config.model_set()
+        recording = merge(open_recording(path, reading) for path in entry.paths)
+        records = list(score(recording, config, models=models))
+    except InputError as error:
+        return str(error)
+    indexes = [record for record in records if record["type"] == "index"]
+    beats = None
+    if len(labels.beats):
+        found = np.sort([record["onset"] for record in records if record["type"] == "beat"])
+        beats = (matched_beats(labels.beats, found), len(labels.beats), len(found))
+    return NightResult(
+        entry,
+        [name for name in trained_on(models, *known_as) if name in models.loaded],
+        *_reference(entry, labels, recording.duration_s),
+        indexes[-1],
+        [index for index in indexes[:-1] if index["decided_at"] % 3600 == 0],
+        _epochs(records, labels, indexes[-1]),
+        beats,
+    )
+
+
+def _reference(entry: NightEntry, labels: Labels, duration_s: float) -> tuple[float | None, str | None]:
+    if entry.ahi is not None:
+        return entry.ahi, None
+    if labels.events:
+        return len(labels.events) * 3600 / duration_s, "labelled events per hour of recording"
+    if len(labels.epochs) and np.all(labels.epochs[:, 1] == 30):
+        return float(labels.epochs[:, 2].mean() * 120), "apneic 30 s epochs per hour"
+    return None, None
+
+
+def _epochs(records: list[Record], labels: Labels, final: Record) -> dict[str, np.ndarray]:
+    """Each method is set only against labels of its own target, given as such or made from events."""
+    pairs = {}
+    for method, target_s in TARGET_S.items():
+        if not (labels.events or (len(labels.epochs) and np.all(labels.epochs[:, 1] == target_s))):
+            continue
+        rows = labels.as_epochs(target_s)
+        if method == "polygraphy":
+            said = _minutes_touched(records, rows[:, 0]) if method in final["estimates"] else None
+        else:
+            said = _probabilities(records, method, rows[:, 0], target_s)
+        if said is not None:
+            pairs[method] = np.column_stack((rows[:, 2], said))
+    return pairs
+
+
+def _minutes_touched(records: list[Record], onsets: np.ndarray) -> np.ndarray:
+    touched = np.zeros(len(onsets))
+    for record in records:
+        if record["type"] == "event" and record["kind"] in ("apnea", "hypopnea"):
+            touched[(onsets < record["onset"] + record["duration"]) & (onsets + 60 > record["onset"])] = 1
+    return touched
+
+
+def _probabilities(records: list[Record], model: str, onsets: np.ndarray, target_s: int) -> np.ndarray | None:
+    given = {r["onset"]: r["p_apneic"] for r in records if r["type"] == "epoch" and r["model"] == model}
+    if not given:
+        return None
+    said = []
+    for onset in onsets // 30 * 30:
+        known = [p for at in range(0, target_s, 30) if (p := given.get(onset + at)) is not None]
+        said.append(sum(known) / len(known) if known else math.nan)
+    return np.array(said)

@@ -1,0 +1,1 @@
+"""Intake: packets with imperfect stamps in, whole seconds on a fixed grid out."""

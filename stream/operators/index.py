@@ -1,0 +1,152 @@
+"""The running index: what the night adds up to, every 30 s and at its end."""
+
+from bisect import bisect_right
+from operator import itemgetter
+from typing import Annotated, Any, ClassVar, Literal
+
+import msgspec
+import numpy as np
+
+from stream.frame import EPOCH_S, Evidence, Frame
+from stream.operators import headline, oximetry
+from stream.operators.base import Operator, Settings, State
+from stream.severity import SEVERITIES, THRESHOLDS
+
+try:
+    from stream.operators.interval import bounds
+except ImportError:
+    bounds = lambda *_: None  # noqa: E731
+
+Method = Literal["polygraphy", "fused", "spo2", "odi3", "ecg"]
+
+
+class IndexSettings(Settings):
+    #: With less valid signal than this, a rate is null.
+    min_valid_s: Annotated[float, msgspec.Meta(ge=60, le=3000)] = 600.0
+    #: Events per hour from which a night is mild, moderate and severe.
+    severity_per_h: tuple[float, float, float] = THRESHOLDS["adult"]
+    #: The methods that may give the headline, best first.
+    ranking: Annotated[tuple[Method, ...], msgspec.Meta(min_length=1)] = (
+        "polygraphy",
+        "fused",
+        "spo2",
+        "odi3",
+        "ecg",
+    )
+
+    def __post_init__(self) -> None:
+        if sorted(self.severity_per_h) != list(self.severity_per_h):
+            raise ValueError("severity_per_h must rise from mild to severe")
+
+
+class IndexState(State):
+    headline: headline.HeadlineState
+    oximetry: oximetry.OximetryState
+    valid_s: dict[str, int] = {}
+    counts: dict[str, int] = {}
+    notes: dict[str, Any] = {}
+    breathing_until_s: int = -1
+
+
+class Index(Operator):
+    name = "index"
+    settings_type = IndexSettings
+    child_defaults: ClassVar[dict[str, Any]] = {
+        "severity_per_h": THRESHOLDS["child"],
+        "ranking": ("polygraphy", "odi3", "ecg"),
+    }
+    settings: IndexSettings
+    state: IndexState
+
+    def initial_state(self) -> IndexState:
+        return IndexState(headline.new_headline(self.settings.ranking), oximetry.OximetryState())
+
+    def process(self, frame: Frame) -> None:
+        news = _news(frame) if frame.records or frame.evidence or frame.notes else []
+        done_s = frame.start
+        for tick_s in range(done_s - done_s % EPOCH_S + EPOCH_S, frame.end + 1, EPOCH_S):
+            self._advance(frame, done_s, tick_s, news)
+            self._report(frame, tick_s, final=False)
+            done_s = tick_s
+        if done_s < frame.end or news:
+            self._advance(frame, done_s, frame.end, news)
+        if frame.final:
+            self._report(frame, frame.end, final=True)
+
+    def _advance(self, frame: Frame, since_s: int, until_s: int, news: list[tuple[int, Any]]) -> None:
+        state = self.state
+        part = slice(since_s - frame.start, until_s - frame.start)
+        for role, valid in frame.valid.items():
+            state.valid_s[role] = state.valid_s.get(role, 0) + int(np.count_nonzero(valid[part]))
+        if (spo2 := frame.signals.get("spo2_clean")) is not None:
+            oximetry.add_seconds(state.oximetry.sums, state.oximetry.history, spo2[part], since_s)
+        while news and news[-1][0] <= until_s:
+            decided_at, item = news.pop()
+            if isinstance(item, Evidence):
+                headline.add(state.headline, item)
+                if item.method == "polygraphy" and item.seconds >= EPOCH_S / 2:
+                    state.breathing_until_s = decided_at + 2 * EPOCH_S
+            elif isinstance(item, dict):
+                state.counts[item["kind"]] = state.counts.get(item["kind"], 0) + 1
+                oximetry.add_event(state.oximetry, item, decided_at <= state.breathing_until_s)
+            else:
+                state.notes[item[1]] = item[2]
+
+    def _report(self, frame: Frame, now_s: int, final: bool) -> None:
+        state, min_valid_s = self.state, self.settings.min_valid_s
+        child = self.context.profile == "child"
+        ahi, seconds, shares, tick = headline.read(state.headline, now_s, final, min_valid_s)
+        if not final:
+            frame.ticks.append(tick)
+        # The interval was calibrated on adults, and would be a guess for a child.
+        low, high = (None, None) if ahi is None or child else self._interval(ahi, seconds, shares)
+        frame.emit(
+            "index",
+            now_s,
+            final=final,
+            ahi=ahi,
+            ahi_low=low,
+            ahi_high=high,
+            ahi_source=None if ahi is None else next(iter(shares)),
+            ahi_shares={} if ahi is None else {name: round(share, 3) for name, share in shares.items()},
+            severity=None if ahi is None else SEVERITIES[bisect_right(self.settings.severity_per_h, ahi)],
+            estimates=headline.estimates(state.headline, min_valid_s),
+            counts=self._counts(),
+            hourly_rate=tick.hourly_rate,
+            **oximetry.read(state.oximetry, now_s, final, min_valid_s, child),
+            valid_hours=round(max(seconds, 0.0) / 3600, 4),
+            quality={
+                role: round(valid_s / max(now_s, 1), 3) for role, valid_s in sorted(state.valid_s.items())
+            },
+            **dict(sorted(state.notes.items())),
+        )
+
+    def _interval(
+        self, ahi: float, seconds: float, shares: dict[str, float]
+    ) -> tuple[float | None, float | None]:
+        """Each method's interval, weighted by its share of the night."""
+        low = high = 0.0
+        for method, share in shares.items():
+            own = bounds(self.context.models, method, ahi, seconds / 3600)
+            if own is None:
+                return None, None
+            low, high = low + share * own[0], high + share * own[1]
+        return min(round(low, 1), ahi), max(round(high, 1), ahi)
+
+    def _counts(self) -> dict[str, int | None]:
+        """A kind that no sensor could have shown is unknown, not absent."""
+        state = self.state
+        has_spo2 = state.valid_s.get("spo2", 0) > 0
+        has_breathing = state.headline.totals.get("polygraphy", (0.0,))[0] > 0
+        seen = {"apnea": has_breathing, "hypopnea": has_breathing and has_spo2, "desaturation": has_spo2}
+        return {kind: 0 if visible else None for kind, visible in seen.items()} | state.counts
+
+
+def _news(frame: Frame) -> list[tuple[int, Any]]:
+    """The frame's events, evidence and notes, with the earliest decided last."""
+    news: list[tuple[int, Any]] = [(r["decided_at"], r) for r in frame.records if r["type"] == "event"]
+    news += [(evidence.decided_at, evidence) for evidence in frame.evidence]
+    news += [(note[0], note) for note in frame.notes]
+    news.sort(key=itemgetter(0))
+    news.reverse()
+    return news
