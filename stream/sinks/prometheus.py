@@ -89,7 +89,7 @@ BED_FAMILIES = (
     Family("events", "Events tonight.", _table("counts", "kind"), "counter"),
     Family("odi3", "Desaturations of 3% or more per valid hour.", _field("odi3")),
     Family("odi4", "Desaturations of 4% or more per valid hour.", _field("odi4")),
-    Family("t90", "Share of valid time with SpO2 below 90%, as in index records.", _field("t90")),
+    Family("t90", "Percent of valid time with SpO2 below 90%.", _field("t90")),
     Family("hypoxic_burden", "Area of desaturations in %min per valid hour.", _field("hypoxic_burden")),
     Family("valid_hours", "Hours of valid signal tonight.", _field("valid_hours")),
     Family("spo2_percent", "The latest SpO2.", _latest("spo2_clean")),
