@@ -62,7 +62,7 @@ def build_service(
         if jsonl is not None:
             from stream.sinks.jsonl import JsonlSink
 
-            service.sinks.append(JsonlSink(jsonl))
+            service.sinks.append(JsonlSink(jsonl, append=state is not None))
         if archive is not None:
             add_views(service, archive, http, report, several_reports)
         service.sinks += sinks

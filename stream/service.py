@@ -2,10 +2,8 @@
 
 import asyncio
 import contextlib
-import signal
-import threading
 import time
-from collections.abc import Awaitable, Coroutine, Iterator, Sequence
+from collections.abc import Awaitable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from msgspec import Meta
@@ -14,6 +12,7 @@ from stream.health import log
 from stream.messages import EndNight, Message, Night, Output, Record
 from stream.operators.base import Settings
 from stream.queues import Ack, InputQueue, SinkQueue
+from stream.signals import stop_on_signals
 from stream.sinks.base import Sink
 from stream.sources.base import Source
 from stream.watchdog import LoadGuard, OutageGuard, Watchdog
@@ -101,8 +100,8 @@ class Service:
         async with contextlib.AsyncExitStack() as stack:
             if self.store:
                 stack.callback(self.store.close)
-            if signals and threading.current_thread() is threading.main_thread():
-                stack.enter_context(self._signals_stop())
+            if signals:
+                stack.enter_context(stop_on_signals(self._interrupt))
             for sink in self.sinks:
                 await sink.open()
                 stack.push_async_callback(self._close, sink)
@@ -141,21 +140,9 @@ class Service:
         except TimeoutError:
             log.warning("%s within %.0f s", otherwise, STOP_WAIT_S)
 
-    @contextlib.contextmanager
-    def _signals_stop(self) -> Iterator[None]:
-        loop = asyncio.get_running_loop()
-
-        def handle(number: int, _frame: Any) -> None:
-            self.interrupted = True
-            signal.signal(number, signal.SIG_DFL)  # The same signal again ends the process at once.
-            loop.call_soon_threadsafe(self.stop)
-
-        before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+    def _interrupt(self) -> None:
+        self.interrupted = True
+        self.stop()
 
     async def _work(self) -> None:
         size = SINK_LIVE if self.live else SINK_REPLAY

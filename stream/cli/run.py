@@ -18,6 +18,8 @@ from stream.cli.options import output_options
 )
 @click.option("--record", metavar="DIR", help="Record each night's signals to an EDF+ file in this folder.")
 @click.option("--report", metavar="DIR", help="Write a report to this folder whenever a night ends.")
+@click.option("--cluster", metavar="ADDRESS", help="Spread the beds over a Ray cluster: HOST:PORT or auto.")
+@click.option("--workers", type=click.IntRange(1, 10_000), metavar="N", help="With --cluster.  [default: 2]")
 def command(
     jsonl: str | None,
     mqtt: str | None,
@@ -28,6 +30,8 @@ def command(
     state: Path | None,
     record: str | None,
     report: str | None,
+    cluster: str | None,
+    workers: int | None,
 ) -> None:
     """Score live beds from MQTT or LSL until stopped. A bed appears with its first sample."""
     import asyncio
@@ -37,12 +41,29 @@ def command(
     from stream.config import Config
     from stream.health import Health, log
 
-    overrides = {"profile": profile, "record": record and {"folder": record}}
+    overrides = {
+        "profile": profile,
+        "record": record and {"folder": str(Path(record).expanduser().absolute())},
+    }
     settings = Config.load(config, overrides={key: value for key, value in overrides.items() if value})
     mqtt = mqtt or settings.section("mqtt").url
     folder = settings.section("state").resolve_folder(state)
     if not (mqtt or lsl):
         raise InputError("no source of samples. Give --mqtt mqtt://HOST:PORT, --lsl, or both.")
+
+    if workers and not cluster:
+        raise InputError("--workers counts the engines of a cluster. Add --cluster ADDRESS, or leave it out.")
+    if cluster:
+        if lsl:
+            raise InputError(
+                "a cluster takes its samples from MQTT only. Score LSL streams without --cluster."
+            )
+        from stream.cluster.launch import run_cluster
+
+        run_cluster(
+            cluster, settings, folder, mqtt=mqtt, workers=workers, jsonl=jsonl, http=http, report=report
+        )
+        return
 
     health, sources = Health(), []
     if lsl:

@@ -119,6 +119,19 @@ class Archive:
         # Blocks scored again after a crash overlap those written before it.
         return beats[np.unique(beats[:, 0], return_index=True)[1]]
 
+    def newest_record(self) -> int:
+        seq: int = self.query("SELECT record FROM progress")[0][0]
+        return seq
+
+    def records_after(self, seq: int) -> list[tuple[int, str]]:
+        """The next few records of all beds, as (number, JSON)."""
+        return self.query("SELECT seq, json FROM records WHERE seq > ? ORDER BY seq LIMIT 2000", (seq,))
+
+    def night_names(self, beds: Sequence[str]) -> list[tuple[str, str, int]]:
+        """The rows that `NightNames` keeps for these beds."""
+        wanted = msgspec.json.encode(beds).decode()
+        return self.query("SELECT * FROM beds WHERE bed IN (SELECT value FROM json_each(?))", (wanted,))
+
     def request_end(self, bed: str, night: str) -> None:
         """Ask the engine that uses this folder to end the night, now or when it next starts."""
         self.query("INSERT OR IGNORE INTO end_requests VALUES (?)", (night_key(bed, night),))

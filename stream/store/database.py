@@ -82,13 +82,13 @@ class Saved(NamedTuple):
 class Database:
     """Holds the folder's lock until closed. Without a folder it uses a temporary one, and never syncs."""
 
-    def __init__(self, folder: Path | None) -> None:
+    def __init__(self, folder: Path | None, lock_wait_s: float = 0) -> None:
         self._temporary = None
         if folder is None:
             self._temporary = tempfile.TemporaryDirectory(prefix="apneastream-", ignore_cleanup_errors=True)
             folder = Path(self._temporary.name)
         self.folder = folder
-        self._folder_lock = lock_folder(folder)
+        self._folder_lock = lock_folder(folder, lock_wait_s)
         try:
             self._db = connect(folder, create=True)
         except InputError:
@@ -207,12 +207,12 @@ class Database:
             yield db
 
 
-def lock_folder(folder: Path) -> filelock.BaseFileLock:
+def lock_folder(folder: Path, wait_s: float = 0) -> filelock.BaseFileLock:
     """Make the folder, private to this user, and claim it until the lock is released or the process dies."""
     lock = filelock.FileLock(folder / "lock", thread_local=False)
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
+        lock.acquire(timeout=wait_s)
     except filelock.Timeout:
         raise InputError(
             f"{folder} is in use by another apneastream process. Stop it, or give another --state folder."

@@ -1,0 +1,1 @@
+"""Live beds and batch replays on Ray, which is an optional extra."""

@@ -1,0 +1,244 @@
+"""`run --cluster`: keeps the workers running, and gives each bed to exactly one of them."""
+
+import asyncio
+import contextlib
+import itertools
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from replay.errors import InputError
+from stream.cluster.keeper import start_keeper
+from stream.cluster.placement import Ledger, home_of
+from stream.cluster.scout import Held
+from stream.cluster.worker import Plan, Whereabouts, Worker
+from stream.config import Config
+from stream.health import Health, log
+from stream.store.archive import find_archives
+
+PLACE_EVERY_S = 0.25
+REVIEW_EVERY_S = 5.0
+#: A bed that has had no night for this long is forgotten, with its subscription.
+FORGET_AFTER_S = 7 * 86_400.0
+ANSWER_WITHIN_S = 60.0
+RESTART_PAUSE_S = 1.0
+SLOW_START_S = 60.0
+
+
+class Coordinator:
+    """A night in progress never moves. Between nights a bed goes to its home by rendezvous hashing."""
+
+    def __init__(
+        self, config: Config, plan: Plan, ledger: Ledger, folder: Path, count: int, health: Health
+    ) -> None:
+        self.up: dict[int, Whereabouts] = {}
+        #: The last address of each worker, so that one that is down shows as down.
+        self.urls: dict[int, str] = {}
+        self.all_started = asyncio.Event()
+        self._ledger = ledger
+        self._folder = folder
+        self._homes = tuple(range(count))
+        self._health = health
+        self._max_beds = config.limits.max_beds
+        self._stopping = False
+        self._idle_since: dict[str, float] = {}
+        # Held while ownership changes, and while a worker starts from it.
+        self._placing = asyncio.Lock()
+        cpus = config.section("cluster").cpus_per_worker
+        actor = ray.remote(num_cpus=cpus, max_restarts=-1, scheduling_strategy="SPREAD")(Worker)
+        # A worker beyond the count stays for as long as it owns beds.
+        numbers = sorted({*self._homes, *ledger.owners.values()})
+        self._keepers = {n: start_keeper(folder / f"worker-{n}") for n in numbers}
+        self._workers = {n: actor.remote(n, plan, self._keepers[n]) for n in numbers}
+
+    async def run(self, stop: asyncio.Event) -> None:
+        supervisors = {n: asyncio.create_task(self._supervise(n)) for n in self._workers}
+        placing = asyncio.create_task(self._keep_placing())
+        tasks = [*supervisors.values(), placing, asyncio.create_task(stop.wait())]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                task.result()
+            async with self._placing:
+                self._stopping = True
+                placing.cancel()
+                running = [supervisors[n] for n in self.up]
+                await self._ask_each("stop", dict.fromkeys(self.up, ()))
+            await asyncio.gather(*running)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _supervise(self, number: int) -> None:
+        worker, part = self._workers[number], f"worker {number}"
+        for start in itertools.count(1):
+            self._health.faults[part] = f"{part} is starting"
+            try:
+                await self._start(number, start)
+                del self._health.faults[part]
+                await worker.wait.remote()
+                return
+            except ray.exceptions.RayTaskError as error:
+                if isinstance(error.cause, InputError) and not self.all_started.is_set():
+                    raise InputError(f"{part}: {error.cause}") from None
+                log.warning("%s failed: %r", part, error.cause)
+                ray.kill(worker, no_restart=False)
+            except ray.exceptions.ActorDiedError as error:
+                if not self.all_started.is_set() and "creation task" in str(error):
+                    cause = str(error).strip().splitlines()[-1]
+                    raise InputError(
+                        f"{part} cannot start ({cause}). Install this release on every node."
+                    ) from None
+                self._report_down(number)
+            except ray.exceptions.RayError:
+                self._report_down(number)
+            finally:
+                self.up.pop(number, None)
+            if self._stopping:
+                return
+            await asyncio.sleep(RESTART_PAUSE_S)
+
+    def _report_down(self, number: int) -> None:
+        if number in self.up:
+            log.warning("worker %d is down. The broker holds its beds' samples until it is back", number)
+
+    async def _start(self, number: int, start: int) -> None:
+        worker, ledger = self._workers[number], self._ledger
+        known = set(ledger.owners)
+        starting = asyncio.ensure_future(worker.start.remote(start, ledger.beds_of(number), list(known)))
+        while not (await asyncio.wait([starting], timeout=SLOW_START_S))[0]:
+            log.warning("worker %d has not started yet. Does the cluster have a free CPU for it?", number)
+        where: Whereabouts = starting.result()
+        async with self._placing:  # Other workers' beds may have come and gone meanwhile.
+            await worker.collect.remote(list(ledger.owners.keys() - known))
+            await worker.watch.remote(list(known - ledger.owners.keys()))
+            self.up[number] = where
+        if where.url:
+            self.urls[number] = where.url
+        log.info("worker %d is up on %s (pid %d)", number, where.host, where.pid)
+        if where.node == ray.get_runtime_context().get_node_id():
+            log.warning(
+                "worker %d shares this node with its state. Start this node with --num-cpus=0", number
+            )
+        if self.up.keys() == self._workers.keys():
+            self.all_started.set()
+
+    async def _ask_each(self, method: str, arguments: Mapping[int, Sequence[Any]]) -> dict[int, Any]:
+        """The answers of those that are up. One that hangs is restarted, since its part is then in doubt."""
+
+        async def ask(number: int) -> tuple[int, Any] | None:
+            try:
+                async with asyncio.timeout(ANSWER_WITHIN_S):
+                    return number, await getattr(self._workers[number], method).remote(*arguments[number])
+            except TimeoutError:
+                log.warning("worker %d does not answer, and is being restarted", number)
+                ray.kill(self._workers[number], no_restart=False)
+            except ray.exceptions.RayError as error:  # Its supervisor sees a death too.
+                log.debug("worker %d: %s failed: %s", number, method, error)
+            return None
+
+        return dict(filter(None, await asyncio.gather(*(ask(n) for n in arguments if n in self.up))))
+
+    async def _ask_all(self, method: str, *arguments: Any) -> dict[int, Any]:
+        return await self._ask_each(method, dict.fromkeys(self.up, arguments))
+
+    async def _keep_placing(self) -> None:
+        review_at = 0.0
+        while True:
+            async with self._placing:
+                sighted = {bed for beds in (await self._ask_all("sighted")).values() for bed in beds}
+                if sighted:
+                    await self._place(sorted(sighted))
+                elif time.monotonic() >= review_at and self.up.keys() == self._workers.keys():
+                    await self._review()
+                    review_at = time.monotonic() + REVIEW_EVERY_S
+            await asyncio.sleep(PLACE_EVERY_S)
+
+    async def _place(self, beds: list[str]) -> None:
+        """Subscribe first, then collect what the scouts caught: between them, no sample falls."""
+        owners = self._ledger.owners
+        # At first a bed waits for its home. Later it takes any worker, rather than wait out an outage.
+        homes = tuple(n for n in self._homes if n in self.up or not self.all_started.is_set())
+        room = self._max_beds * len(self._homes) - len(owners)
+        given: defaultdict[int, list[str]] = defaultdict(list)
+        refused = []
+        settled = [bed for bed in beds if bed in owners]
+        for bed in beds:
+            if bed in owners or not homes or (home := home_of(bed, homes)) not in self.up:
+                continue
+            if room > 0:
+                room -= 1
+                owners[bed] = home
+                given[home].append(bed)
+            else:
+                self._health.problem("too_many_beds", f"bed {bed} was refused. Raise [limits] max_beds.")
+                refused.append(bed)
+        if refused:
+            await self._ask_all("collect", refused)
+            await self._ask_all("watch", refused)
+        if given:
+            await self._save_ledger()
+            await self._ask_each("subscribe", {n: (own,) for n, own in given.items()})
+        new = [bed for own in given.values() for bed in own]
+        scouted: Held = defaultdict(list)
+        for held in (await self._ask_all("collect", new + settled)).values():
+            for bed, messages in held.items():
+                scouted[bed] += messages
+        names = await asyncio.to_thread(self._night_names, new)
+        shares = {
+            n: ({bed: scouted[bed] for bed in own}, [names[bed] for bed in own if bed in names])
+            for n, own in given.items()
+        }
+        await self._ask_each("admit", shares)
+
+    def _night_names(self, beds: Sequence[str]) -> dict[str, tuple[str, str, int]]:
+        """Each bed's naming state, from whichever worker had it last. It only ever grows."""
+        names: dict[str, tuple[str, str, int]] = {}
+        for archive in find_archives(self._folder) if beds else ():
+            with contextlib.suppress(InputError):  # A database that is only now being made has no beds.
+                for row in archive.night_names(beds):
+                    names[row[0]] = max(row, names.get(row[0], row))
+        return names
+
+    async def _review(self) -> None:
+        """Take back the beds that are between nights and away from home, or long unused."""
+        answers, now, owners = await self._ask_all("busy"), time.monotonic(), self._ledger.owners
+        busy = {bed for beds in answers.values() for bed in beds}
+        self._idle_since = {bed: self._idle_since.get(bed, now) for bed in owners if bed not in busy}
+        due = [
+            bed
+            for bed, since in self._idle_since.items()
+            if now - since >= FORGET_AFTER_S or owners[bed] != home_of(bed, self._homes)
+        ]
+        if not due:
+            return
+        listening = await self._ask_all("watch", due)
+        if len(listening) == len(self._workers) and all(listening.values()):
+            released = await self._ask_each(
+                "release", {n: (own,) for n, own in _by_owner(due, owners).items()}
+            )
+            for bed in itertools.chain(*released.values()):
+                del owners[bed]
+            await self._save_ledger()
+        await self._ask_all("collect", [bed for bed in due if bed in owners])
+
+    async def _save_ledger(self) -> None:
+        try:
+            await asyncio.to_thread(self._ledger.save, self._folder)
+        except OSError as error:
+            self._health.faults["ledger"] = f"cannot store which worker has which bed: {error.strerror}"
+            self._health.problem("store_failed", self._health.faults["ledger"])
+        else:
+            self._health.faults.pop("ledger", None)
+
+
+def _by_owner(beds: Iterable[str], owners: Mapping[str, int]) -> dict[int, list[str]]:
+    groups = defaultdict(list)
+    for bed in beds:
+        groups[owners[bed]].append(bed)
+    return groups

@@ -1,0 +1,90 @@
+"""A worker's database, held by an actor on the coordinator's node to outlive the worker's machine."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from replay.errors import InputError
+from stream.store.archive import Archive
+from stream.store.database import Database
+
+# The keepers of a coordinator that was killed take a moment to follow it.
+LOCK_WAIT_S = 60.0
+
+
+class Replaced(RuntimeError):
+    """A newer start of the same worker has taken over."""
+
+
+class Keeper:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._database: Database | None = None
+        self._newest_start = 0
+
+    def call(self, start: int, method: str, *arguments: Any) -> Any:
+        """A method of the database. A worker that was given up for dead may write no more."""
+        if start < self._newest_start:
+            raise Replaced("this worker has been replaced")
+        self._newest_start = start
+        self._database = self._database or Database(self._folder, LOCK_WAIT_S)
+        return getattr(self._database, method)(*arguments)
+
+    @ray.method(concurrency_group="readers")
+    def query(self, sql: str, parameters: Sequence[Any]) -> list[Any]:
+        return Archive(self._folder).query(sql, parameters)
+
+
+def start_keeper(folder: Path) -> Any:
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    return ray.remote(
+        num_cpus=0,
+        max_restarts=-1,
+        max_task_retries=-1,
+        concurrency_groups={"readers": 2},
+        scheduling_strategy=NodeAffinitySchedulingStrategy(
+            ray.get_runtime_context().get_node_id(), soft=False
+        ),
+    )(Keeper).remote(folder)
+
+
+def _answer(call: Any) -> Any:
+    try:
+        return ray.get(call)
+    except ray.exceptions.RayTaskError as error:
+        raise error.cause from None
+    except ray.exceptions.RayError as error:
+        raise OSError("the node that keeps the state does not answer") from error
+
+
+class RemoteDatabase:
+    """Stands in for a `Database`. A whole group commit is one actor call."""
+
+    def __init__(self, keeper: Any, start: int) -> None:
+        self._keeper = keeper
+        self._start = start
+
+    def __getattr__(self, method: str) -> Any:
+        return partial(self._call, method)
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        return _answer(self._keeper.call.remote(self._start, method, *arguments))
+
+    def close(self) -> None:
+        """The keeper stays open for the worker's next start."""
+
+
+class RemoteArchive(Archive):
+    def __init__(self, keeper: Any) -> None:
+        self._keeper = keeper
+
+    def query(self, sql: str, parameters: Sequence[Any] = ()) -> list[Any]:
+        try:
+            rows: list[Any] = _answer(self._keeper.query.remote(sql, parameters))
+        except OSError as error:
+            raise InputError(f"{error}. Try again shortly.") from error
+        return rows
