@@ -10,58 +10,59 @@ import numpy as np
 
 from stream.frame import EPOCH_S
 from stream.jit import kernel
-from stream.operators.breathing import (
-    ABDOMEN,
-    BASELINE,
-    BELTS,
-    FLAT,
-    FLOW,
-    PERIOD_S,
-    RECOVERY_S,
-    SIZE,
-    SPOILED_S,
-    THORAX,
+from stream.operators.breath_history import (
+    COUNTED,
+    EFFORT,
+    HISTORY_S,
+    LEVEL,
+    MAX_LAG_S,
+    MIN_LAG_S,
+    PULSE,
+    SPO2,
+    desaturation,
+    largest_change,
+    mean,
 )
-from stream.operators.fields import fields, zeros
+from stream.operators.breathing import ABDOMEN, BELTS, FLOW, MEASURED, RECOVERY_S, RULES, THORAX
+from stream.operators.fields import fields, part, zeros
 
-RULES = fields(
-    *("window_s", "apnea_level", "hypopnea_level", "unconfirmed_level", "effort_level"),
-    *("min_duration_s", "min_breaths", "max_duration_s", "max_silent_s", "desaturation", "wait_s"),
-)
-#: What a row of the output is. Each begins with this and `decided_at`, and goes on:
-#: APNEA, HYPOPNEA: onset, duration, cause, SpO2 drop, SpO2 nadir, pulse.
-#: SECONDS: onset, valid seconds (negative to take back), those without SpO2, those scored from the belts.
-APNEA, HYPOPNEA, SECONDS = range(3)
-ROW = 8
+#: What a row of the output is. Each begins with this, `decided_at` and the onset, and goes on:
+#: APNEA, HYPOPNEA: duration, cause, SpO2 drop, SpO2 nadir, pulse.
+#: SECONDS: valid seconds (negative to take back), those without SpO2, those scored from the belts.
+APNEA, HYPOPNEA, SECONDS = 0.0, 1.0, 2.0
 CAUSES = (None, "obstructive", "central", "mixed")
 _UNKNOWN, _OBSTRUCTIVE, _CENTRAL, _MIXED = range(4)
 
-HISTORY_S = 320
-_SPO2, _PULSE, _LEVEL, _EFFORT, _COUNTED = range(5)
 MAX_WAITING = 8
 #: The belts stand in when flow has been unusable for this long.
 STAND_IN_S = 120
 #: Shallow breathing that leads into an apnea is part of it, unless it went on longer than this.
 MAX_LEAD_S = 45
-#: SpO2 cannot answer to a reduction sooner than this, and a rise of this size ends a desaturation.
-MIN_LAG_S = 10
-REBOUND = 2.0
-#: Effort that falls as far as flow does, within this factor, makes a hypopnea central.
-CENTRAL_EFFORT = 1.25
+#: A sigh lifts SpO2 above its usual level, and the way back is no desaturation. So a fall is measured
+#: from no higher than the mean of the last two minutes plus this many points, or than SpO2 then reached.
+OVERSHOOT = 1.0
+#: Belts that swing this many times wider than their baseline show body movement, not a hypopnea.
+MOVEMENT = 2.0
 
 _TRACK = fields(
-    *("seen_s", "source", "flow_usable_at", "distrust_s", "counted_s", "blind_s", "belts_s"),
-    *("reduced", "since", "baseline", "thorax", "abdomen", "shortest_s", "recovered_s", "flat_s"),
-    *("pause_s", "apnea_from", "apnea_until", "waiting", "claimed_until"),
+    *("now", "rows", "reported_until", "counted_s", "without_spo2_s", "without_flow_s"),
+    *("source", "flow_awaited_until", "waiting", "claimed_until"),
+    *("reduced", "since", "baseline", "thorax", "abdomen", "shortest_s", "recovered_s"),
+    *("pause_s", "flat_s", "hiss_s", "apnea_from", "apnea_until"),
 )
-_EVENT = fields("kind", "onset", "end", "cause", "pulse", "level", "doubtful")
+_EVENT = fields("kind", "onset", "end", "cause", "pulse", "level", "spo2_ceiling", "doubt")
+#: What a pause needs to count as an apnea, not as a loose sensor.
+_NOTHING, _NO_STEADY_SPO2, _A_DESATURATION = range(3)
 
 
-def new_track() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The state of `score`: its running values, the events that wait for SpO2, and the last minutes."""
-    track = zeros(_TRACK)
-    track.view(_TRACK)["flow_usable_at"] = -STAND_IN_S
-    return track, zeros(_EVENT, MAX_WAITING), np.full((5, HISTORY_S), np.nan, np.float32)
+def new_track() -> tuple[np.ndarray, np.ndarray]:
+    """The state of `score`: its running values, and the events that wait for SpO2."""
+    return zeros(_TRACK), zeros(_EVENT, MAX_WAITING)
+
+
+def room_for_rows(seconds: int) -> np.ndarray:
+    """Each row stands for a second or more of the frame, or for one event or epoch of the history."""
+    return np.empty((seconds + MAX_WAITING + HISTORY_S // EPOCH_S + 4, 8))
 
 
 @kernel
@@ -78,299 +79,254 @@ def score(
     history: np.ndarray,
     pause_s: np.ndarray,
     valid: np.ndarray,
-) -> np.ndarray:
-    """Score the output of `breathing.measure`. Fills `pause_s`, corrects `valid`, and returns rows."""
+    rows: np.ndarray,
+) -> int:
+    """Score the output of `breathing.measure`: fill `pause_s` and `rows`, and correct `valid`."""
     rules, track, events = rule_values.view(RULES)[0], state.view(_TRACK)[0], waiting.view(_EVENT)
-    rows = [(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0) for _ in range(0)]
-    for second in range(len(breaths)):
-        now, measured = start + second, breaths[second]
-        slot = now % HISTORY_S
-        history[_SPO2, slot] = spo2[second] if len(spo2) else np.nan
-        history[_PULSE, slot] = pulse[second] if len(pulse) else np.nan
-        if len(heart_rate) and np.isnan(history[_PULSE, slot]):
-            history[_PULSE, slot] = heart_rate[second]
-        history[_COUNTED, slot] = 0
+    measured = breaths.view(MEASURED)
+    track.rows, track.now = 0, start
+    for second in range(len(pause_s)):
+        slot = (start + second) % HISTORY_S
+        track.now = start + second + 1
+        history[SPO2, slot] = spo2[second] if len(spo2) else np.nan
+        history[PULSE, slot] = pulse[second] if len(pulse) else np.nan
+        if len(heart_rate) and np.isnan(history[PULSE, slot]):
+            history[PULSE, slot] = heart_rate[second]
+        history[COUNTED, slot] = 0
 
-        pause_s[second] = _step(track, events, history, measured, now, rules, rows)
-        if pause_s[second] == pause_s[second] or track.reduced:
-            history[_COUNTED, slot] = 1
+        channels = measured[4 * second : 4 * second + 4]
+        pause_s[second] = np.nan
+        if _choose_source(track, events, history, channels, rules, rows):
+            history[COUNTED, slot] = 1
             track.counted_s += 1
-            track.blind_s += np.isnan(history[_SPO2, slot])
-            track.belts_s += track.source == BELTS
-        elif track.distrust_s and track.source == FLOW:
-            valid[FLOW, second] = False
-        while track.waiting and _decide(track, events, history, now + 1, False, rules, rows):
+            track.without_spo2_s += np.isnan(history[SPO2, slot])
+            track.without_flow_s += track.source == BELTS
+            _follow_reduction(track, events, history, channels, rules, rows)
+            if not track.pause_s or _pause_is_credible(track, history, rules):
+                pause_s[second] = track.pause_s
+            elif track.source == FLOW:
+                valid[FLOW, second] = False
+        while track.waiting and _decide(track, events, history, track.waiting == MAX_WAITING, rules, rows):
             pass
-        if (now + 1) % EPOCH_S == 0:
-            _report_seconds(track, now + 1, rows)
+        if track.now % EPOCH_S == 0:
+            _report_seconds(track, rows)
     if final:
-        end = start + len(breaths)
-        _abandon(track, events, history, end, end, rules, rows)
+        _abandon(track, events, history, rules, rows)
         while track.waiting:
-            _decide(track, events, history, end, True, rules, rows)
-        _report_seconds(track, end, rows)
-    out = np.empty((len(rows), ROW))
-    for i in range(len(rows)):
-        for j in range(ROW):
-            out[i, j] = rows[i][j]
-    return out
+            _decide(track, events, history, track.waiting > 0, rules, rows)
+        _report_seconds(track, rows)
+    return int(track.rows)
 
 
-@kernel
-def _step(
-    track: Any, events: np.ndarray, history: np.ndarray, measured: np.ndarray, now: int, rules: Any, rows: Any
-) -> float:
-    """Follow one second. Returns the length of the pause going on, or NaN if that is unknown."""
-    if measured[FLOW, SIZE] == measured[FLOW, SIZE]:
-        track.flow_usable_at = now + STAND_IN_S
-    source = FLOW if now < track.flow_usable_at or np.isnan(measured[BELTS, SIZE]) else BELTS
-    size, baseline = measured[source, SIZE], measured[source, BASELINE]
-    if source != track.source or size != size:
-        _abandon(track, events, history, now, now + 1, rules, rows)
-        if measured[int(track.source), SPOILED_S]:
-            _take_back(track, history, now - measured[int(track.source), SPOILED_S], now, now + 1, rows)
-        track.source, track.distrust_s = source, 0
-        if size != size:
-            return np.nan
-    if track.distrust_s:
-        track.distrust_s = track.distrust_s - 1 if size > rules.apnea_level * baseline else RECOVERY_S
-        return np.nan
+@part
+def _choose_source(
+    track: Any, events: np.ndarray, history: np.ndarray, channels: np.ndarray, rules: Any, rows: np.ndarray
+) -> bool:
+    """Flow, or else the belts. Returns whether this second can be scored."""
+    if not np.isnan(channels[FLOW].rms):
+        track.flow_awaited_until = track.now + STAND_IN_S
+    source = FLOW if track.now < track.flow_awaited_until or np.isnan(channels[BELTS].rms) else BELTS
+    usable = not np.isnan(channels[source].rms)
+    if source != track.source or not usable:
+        _abandon(track, events, history, rules, rows)
+        _take_back(track, history, track.now - 1 - channels[int(track.source)].spoiled_s, track.now, rows)
+        track.source = source
+    return usable
 
+
+@part
+def _follow_reduction(
+    track: Any, events: np.ndarray, history: np.ndarray, channels: np.ndarray, rules: Any, rows: np.ndarray
+) -> None:
+    breath, second = channels[int(track.source)], track.now - 1
     if not track.reduced:
-        if size > rules.hypopnea_level * baseline:
-            return 0.0
-        track.reduced, track.since, track.baseline = 1, now, baseline
-        track.thorax, track.abdomen = measured[THORAX, BASELINE], measured[ABDOMEN, BASELINE]
-        track.recovered_s = track.flat_s = track.pause_s = track.apnea_until = 0
+        if breath.rms > rules.hypopnea_level * breath.baseline:
+            return
+        track.reduced, track.since, track.baseline = 1, second, breath.baseline
+        track.recovered_s = track.flat_s = track.hiss_s = track.apnea_until = 0
+        # A belt that was still while air flowed has come loose.
+        track.thorax = channels[THORAX].baseline if channels[THORAX].quiet_s < RECOVERY_S else np.nan
+        track.abdomen = channels[ABDOMEN].baseline if channels[ABDOMEN].quiet_s < RECOVERY_S else np.nan
         track.shortest_s = rules.min_duration_s
-        if rules.min_breaths and measured[source, PERIOD_S]:
-            breaths_s = max(rules.min_breaths * measured[source, PERIOD_S], rules.window_s + 1)
-            track.shortest_s = min(track.shortest_s, np.rint(breaths_s))
-    level = history[_LEVEL, now % HISTORY_S] = size / track.baseline
-    history[_EFFORT, now % HISTORY_S] = _effort(track, measured)
-    track.flat_s += measured[source, FLAT]
+        if rules.min_breaths and breath.period_s:
+            breaths_s = max(np.rint(rules.min_breaths * breath.period_s), rules.window_s + 1)
+            track.shortest_s = min(track.shortest_s, breaths_s)
+    level = history[LEVEL, int(second) % HISTORY_S] = breath.rms / track.baseline
+    thorax, abdomen = channels[THORAX].rms / track.thorax, channels[ABDOMEN].rms / track.abdomen
+    history[EFFORT, int(second) % HISTORY_S] = thorax if thorax > abdomen or np.isnan(abdomen) else abdomen
 
     if level <= rules.apnea_level:
         # The first quiet window is a whole window of pause already.
         track.pause_s = track.pause_s + 1 if track.pause_s else rules.window_s
         track.recovered_s = 0
+        track.flat_s += breath.flat
+        track.hiss_s += level == 0
+        # Smoothing and the one-second step hide about a second of every pause.
         if track.pause_s + 1 >= track.shortest_s:
             if not track.apnea_until:
-                track.apnea_from = now - track.pause_s + rules.window_s
-            track.apnea_until = now + 1
-        if _is_fault(track, history, now, rules):
-            _abandon(track, events, history, now, now + 1, rules, rows)
-            track.distrust_s = RECOVERY_S
-            return np.nan
-        return (
-            np.nan if measured[source, FLAT] and not _falling(track, history, now, rules) else track.pause_s
-        )
-
+                track.apnea_from = second - track.pause_s + rules.window_s
+            track.apnea_until = track.now
+        return
     track.pause_s = 0
-    track.recovered_s = track.recovered_s + 1 if level > rules.hypopnea_level else 0
+    # A single gasp ends an apnea, though it fills only part of a window.
+    recovered_level = rules.hypopnea_level * (0.6 if track.apnea_until else 1.0)
+    track.recovered_s = track.recovered_s + 1 if level > recovered_level else 0
     if track.recovered_s >= 2:
-        _close(track, events, history, now - 1, now + 1, rules, rows)
-    elif track.apnea_until and now - track.apnea_until >= RECOVERY_S + rules.window_s:
+        _close(track, events, history, second - 1, rules)
+    elif track.apnea_until and second - track.apnea_until >= RECOVERY_S + rules.window_s:
         # Breathing is back, though smaller than before.
-        _close(track, events, history, track.apnea_until + rules.window_s // 2, now + 1, rules, rows)
-    elif not track.apnea_until and now - track.since >= rules.max_duration_s:
+        _close(track, events, history, track.apnea_until + rules.window_s // 2, rules)
+    elif not track.apnea_until and second - track.since >= rules.max_duration_s:
         track.reduced = 0  # A new posture or gain. By now the baseline has followed it.
-    return 0.0
 
 
-@kernel
-def _effort(track: Any, measured: np.ndarray) -> float:
-    """The livelier belt, as a share of its baseline. NaN without a belt that works."""
-    effort = np.nan
-    for belt, baseline in ((THORAX, track.thorax), (ABDOMEN, track.abdomen)):
-        share = measured[belt, SIZE] / baseline
-        if np.isfinite(share) and not share <= effort:
-            effort = share
-    return effort
+@part
+def _doubt(track: Any, length_s: float, effort: float, rules: Any) -> int:
+    """A live sensor is never perfectly still, and seldom shows nothing but hiss or a very long pause."""
+    if track.source == FLOW and effort <= rules.effort_level and (effort > 0 or not track.flat_s):
+        return _NOTHING  # The belts have stopped too.
+    quiet_s = length_s - rules.window_s
+    if track.flat_s > quiet_s / 2:
+        return _A_DESATURATION
+    longest_s = rules.max_pause_without_drop_s / (2 if track.hiss_s > quiet_s / 2 else 1)
+    return _NO_STEADY_SPO2 if length_s > longest_s else _NOTHING
 
 
-@kernel
-def _falling(track: Any, history: np.ndarray, now: int, rules: Any) -> bool:
-    """Is SpO2 now a desaturation below its highest value in this reduction?"""
-    latest = history[_SPO2, now % HISTORY_S]
-    for second in range(int(track.since), now):  # noqa: SIM110 (numba cannot compile any())
-        if history[_SPO2, second % HISTORY_S] - latest >= rules.desaturation:
-            return True
-    return False
-
-
-@kernel
-def _is_fault(track: Any, history: np.ndarray, now: int, rules: Any) -> bool:
-    """A long pause is a loose sensor if it is dead flat, or if SpO2 holds up while the belts go on."""
-    if track.pause_s < rules.max_silent_s:
-        return False
-    if track.flat_s > track.pause_s / 2:
+@part
+def _pause_is_credible(track: Any, history: np.ndarray, rules: Any) -> bool:
+    slot = int(track.now - 1) % HISTORY_S
+    doubt = _doubt(track, track.pause_s, np.float64(history[EFFORT, slot]), rules)
+    if doubt == _NOTHING or (doubt == _NO_STEADY_SPO2 and np.isnan(history[SPO2, slot])):
         return True
-    slot = now % HISTORY_S
-    if (
-        np.isnan(history[_SPO2, slot])
-        or track.source == FLOW
-        and history[_EFFORT, slot] <= rules.effort_level
-    ):
-        return False
-    return not _falling(track, history, now, rules)
+    since = track.now - track.pause_s
+    fell = largest_change(history[SPO2], since, track.now, -1.0) >= rules.spo2_drop
+    return fell and not _air_got_in(history, since, track.now, rules)
 
 
-@kernel
-def _abandon(
-    track: Any, events: np.ndarray, history: np.ndarray, now: int, decided_at: int, rules: Any, rows: Any
-) -> None:
+@part
+def _air_got_in(history: np.ndarray, since: float, until: float, rules: Any) -> bool:
+    """SpO2 cannot recover deep in a true pause."""
+    return largest_change(history[SPO2], since + MAX_LAG_S, until, 1.0) >= rules.spo2_drop
+
+
+@part
+def _abandon(track: Any, events: np.ndarray, history: np.ndarray, rules: Any, rows: np.ndarray) -> None:
     """The signal has ended or failed. A pause whose end was not seen is neither an event nor valid time."""
-    if track.reduced and track.pause_s:
-        _take_back(track, history, now - track.pause_s, now, decided_at, rows)
+    if track.pause_s:
+        _take_back(track, history, track.now - 1 - track.pause_s, track.now, rows)
     elif track.reduced and track.apnea_until:
-        _close(
-            track, events, history, min(track.apnea_until + rules.window_s // 2, now), decided_at, rules, rows
-        )
-    track.reduced = 0
+        _close(track, events, history, min(track.apnea_until + rules.window_s // 2, track.now - 1), rules)
+    track.reduced = track.pause_s = 0
 
 
-@kernel
-def _close(
-    track: Any, events: np.ndarray, history: np.ndarray, until: float, decided_at: int, rules: Any, rows: Any
-) -> None:
+@part
+def _close(track: Any, events: np.ndarray, history: np.ndarray, until: float, rules: Any) -> None:
     """A reduction has ended. If it was long enough, it joins the events that wait for SpO2."""
     track.reduced = 0
     apnea, since, half = track.apnea_until > 0, track.since, rules.window_s // 2
     if apnea and track.apnea_from - since > MAX_LEAD_S:
         since = track.apnea_from - half
-    if not apnea and until - since + 1 < track.shortest_s:
+    # Only windows that lie wholly inside the event tell its depth and its effort.
+    first, last = (track.apnea_from, track.apnea_until) if apnea else (since + half, until - half)
+    level, effort = mean(history[LEVEL], first, last), mean(history[EFFORT], first, last)
+    # The shallower a reduction, the more of a window it must fill before it shows.
+    length_s = until - since + (apnea or level > rules.hypopnea_level / 2)
+    if not apnea and (length_s < track.shortest_s or effort > MOVEMENT):
         return
-    if track.waiting == MAX_WAITING:
-        _decide(track, events, history, decided_at, True, rules, rows)
     event = events[int(track.waiting)]
     track.waiting += 1
     event.kind = APNEA if apnea else HYPOPNEA
-    # A second's size describes the window that ends with it, so the time of its middle.
-    event.onset = since - half - 1
-    event.end = max(until - half, event.onset + track.shortest_s)
-    event.pulse = _mean(history, _PULSE, event.onset, event.end)
+    # A second's RMS describes the window that ends with it, so it dates from that window's middle.
+    event.onset = since - half
+    event.end = event.onset + max(length_s, track.shortest_s)
+    event.pulse = mean(history[PULSE], event.onset, event.end)
+    event.level = level
+    event.doubt = _doubt(track, last - first + rules.window_s, effort, rules) if apnea else _NOTHING
+    before = max(event.onset - 120, track.now - HISTORY_S)
+    usual = mean(history[SPO2], before, event.onset)
+    swing = largest_change(history[SPO2], before, event.onset, -1.0)
+    event.spo2_ceiling = usual + max(OVERSHOOT, swing / 2) if usual == usual else np.inf
 
-    # Only windows that lie wholly inside the event tell its depth and its effort.
-    margin = min(half, (until - since - 1) // 2)
-    first, last = (track.apnea_from, track.apnea_until) if apnea else (since + margin, until - margin)
-    third = max((last - first) // 3, 1)
-    event.level = _mean(history, _LEVEL, first, last)
-    absent = rules.effort_level if apnea else min(CENTRAL_EFFORT * event.level, rules.hypopnea_level)
-    early, late = _mean(history, _EFFORT, first, first + third), _mean(history, _EFFORT, last - third, last)
-    throughout = _mean(history, _EFFORT, first, last)
+    # In a hypopnea some effort remains: it is central when effort falls about as far as flow does.
+    absent = rules.effort_level if apnea else min(1.25 * event.level, rules.hypopnea_level)
+    third = max((last - first) // 3, 1.0)
+    early, late = mean(history[EFFORT], first, first + third), mean(history[EFFORT], last - third, last)
     if early != early or late != late:
         event.cause = _UNKNOWN
-    elif early <= absent < late and late > 1.5 * early:
+    elif early <= absent < late and late > 2 * early:
         event.cause = _MIXED
-    elif throughout <= absent:
+    elif effort > absent:
+        event.cause = _OBSTRUCTIVE
+    else:
         # Belts that stand in for flow are bound to fall as far as it does.
         event.cause = _CENTRAL if apnea or track.source == FLOW else _UNKNOWN
-    else:
-        event.cause = _OBSTRUCTIVE
-    # A live sensor is never perfectly still, so such a pause needs a witness: SpO2, or live belts at rest.
-    event.doubtful = track.flat_s > (last - first) / 2 and not (event.cause == _CENTRAL and throughout > 0)
 
 
-@kernel
+@part
 def _decide(
-    track: Any, events: np.ndarray, history: np.ndarray, now: int, forced: bool, rules: Any, rows: Any
+    track: Any, events: np.ndarray, history: np.ndarray, forced: bool, rules: Any, rows: np.ndarray
 ) -> bool:
     """Score or drop the oldest waiting event, if its desaturation is over or overdue."""
-    event = events[0]
+    event, now = events[0], track.now
     next_onset = np.inf
     if track.waiting > 1:
         next_onset = events[1].onset
     elif track.reduced and now - track.since >= track.shortest_s:
         next_onset = track.since
-    drop, nadir, nadir_at, over = _desaturation(event, history, track.claimed_until, next_onset, now, rules)
-    fell = drop >= rules.desaturation
-    overdue = now - event.end >= rules.wait_s + (MIN_LAG_S if fell else 0)
-    if not (over or overdue or forced):
+    drop, nadir, nadir_at, over = desaturation(
+        history[SPO2], event, track.claimed_until, next_onset, now, rules.spo2_drop
+    )
+    fell = drop >= rules.spo2_drop
+    if not (over or forced or now - event.end >= rules.spo2_wait_s + (MIN_LAG_S if fell else 0)):
         return False
 
+    duration = event.end - event.onset
+    fault = event.doubt != _NOTHING and _air_got_in(history, event.onset, event.end, rules)
+    if event.doubt == _A_DESATURATION:
+        fault |= not fell or duration > rules.max_pause_without_drop_s
+    elif event.doubt == _NO_STEADY_SPO2:
+        fault |= drop < rules.spo2_drop
+    if fault:
+        _take_back(track, history, event.onset, event.end + rules.window_s // 2, rows)
+    elif event.kind == APNEA or fell or (drop != drop and event.level <= rules.unconfirmed_level):
+        _add_row(track, rows, (event.kind, now, event.onset, duration, event.cause, drop, nadir, event.pulse))
     if fell:
         track.claimed_until = nadir_at
-    if event.doubtful and not fell:
-        _take_back(track, history, event.onset, min(event.end + rules.window_s, now - 1), now, rows)
-    elif event.kind == APNEA or fell or drop != drop and event.level <= rules.unconfirmed_level:
-        duration = event.end - event.onset
-        rows.append((event.kind, float(now), event.onset, duration, event.cause, drop, nadir, event.pulse))
     track.waiting -= 1
     for i in range(int(track.waiting)):
         events[i] = events[i + 1]
     return True
 
 
-@kernel
-def _desaturation(
-    event: Any, history: np.ndarray, claimed_until: float, next_onset: float, now: int, rules: Any
-) -> tuple[float, float, int, bool]:
-    """The event's own fall in SpO2: its size (NaN if unknown), nadir, time, and whether it is over.
-
-    A fall belongs to one event only: not to this one if it was over before the event was, if an earlier
-    event has claimed it, or if it began well into the next.
-    """
-    peak, low, drop, nadir = -np.inf, np.inf, -np.inf, np.nan
-    peak_at = nadir_at = known_s = 0
-    for second in range(int(max(event.onset, claimed_until)), now):
-        value = np.float64(history[_SPO2, second % HISTORY_S])
-        if value != value:
-            continue
-        known_s += second >= event.end
-        if value >= low + REBOUND and drop >= rules.desaturation:
-            return drop, nadir, nadir_at, True
-        if value >= min(peak, low + REBOUND):
-            peak = low = value
-        if value > peak - 1:
-            peak_at = second
-        if value <= low:
-            low = value
-            own = second >= event.end - rules.window_s and peak_at <= next_onset + MIN_LAG_S
-            # Rounded, so that a fall of 3.0 is not missed by float32's last digit.
-            fall = np.rint((peak - low) * 100) / 100
-            if own and fall >= drop:
-                drop, nadir, nadir_at = fall, low, second
-    if drop < rules.desaturation and known_s < (now - max(event.end, claimed_until)) / 2:
-        return np.nan, np.nan, 0, False
-    return max(drop, 0.0), nadir, nadir_at, False
-
-
-@kernel
-def _mean(history: np.ndarray, trace: int, since: float, until: float) -> float:
-    total = count = 0.0
-    for second in range(int(since), int(until)):
-        value = history[trace, second % HISTORY_S]
-        if value == value:
-            total += value
-            count += 1
-    return total / count
-
-
-@kernel
-def _take_back(
-    track: Any, history: np.ndarray, since: float, until: float, decided_at: int, rows: Any
-) -> None:
+@part
+def _take_back(track: Any, history: np.ndarray, since: float, until: float, rows: np.ndarray) -> None:
     """Uncount seconds that proved to be a fault, each from the epoch that it was counted in."""
-    seconds = 0.0
-    for second in range(max(int(since), 0), int(until)):
-        seconds += history[_COUNTED, second % HISTORY_S] == 1
-        history[_COUNTED, second % HISTORY_S] = 0
-        if seconds and ((second + 1) % EPOCH_S == 0 or second + 1 == until):
+    seconds, stop = 0.0, int(min(until, track.now))
+    for second in range(int(max(since, 0.0)), stop):
+        seconds += history[COUNTED, second % HISTORY_S] == 1
+        history[COUNTED, second % HISTORY_S] = 0
+        if seconds and ((second + 1) % EPOCH_S == 0 or second + 1 == stop):
             onset = float(second - second % EPOCH_S)
-            if onset >= track.seen_s:
+            if onset >= track.reported_until:
                 track.counted_s -= seconds
             else:
-                rows.append((float(SECONDS), float(decided_at), onset, -seconds, 0.0, 0.0, 0.0, 0.0))
+                _add_row(track, rows, (SECONDS, track.now, onset, -seconds, 0.0, 0.0, 0.0, 0.0))
             seconds = 0.0
 
 
-@kernel
-def _report_seconds(track: Any, now: int, rows: Any) -> None:
-    counted_s = track.counted_s
-    if counted_s > 0:
-        onset = float((now - 1) // EPOCH_S * EPOCH_S)
-        blind_s, belts_s = min(track.blind_s, counted_s), min(track.belts_s, counted_s)
-        rows.append((float(SECONDS), float(now), onset, counted_s, blind_s, belts_s, 0.0, 0.0))
-    track.counted_s = track.blind_s = track.belts_s = 0
-    track.seen_s = now
+@part
+def _report_seconds(track: Any, rows: np.ndarray) -> None:
+    seconds = track.counted_s
+    if seconds > 0:
+        onset = (track.now - 1) // EPOCH_S * EPOCH_S
+        no_spo2_s, no_flow_s = min(track.without_spo2_s, seconds), min(track.without_flow_s, seconds)
+        _add_row(track, rows, (SECONDS, track.now, onset, seconds, no_spo2_s, no_flow_s, 0.0, 0.0))
+    track.counted_s = track.without_spo2_s = track.without_flow_s = 0
+    track.reported_until = track.now
+
+
+@part
+def _add_row(track: Any, rows: np.ndarray, values: tuple[float, ...]) -> None:
+    for column in range(len(values)):
+        rows[int(track.rows), column] = values[column]
+    track.rows += 1

@@ -10,14 +10,14 @@ import numpy as np
 
 from stream.frame import GRID_HZ
 from stream.jit import kernel
-from stream.operators.fields import fields, zeros
+from stream.operators.fields import fields, part, zeros
 
 RATE_HZ = GRID_HZ["flow"]
-#: Columns of the output. BELTS is both belts added up, in which paradoxical movement cancels.
+#: The channels. BELTS is both belts added up, in which paradoxical movement cancels.
 FLOW, THORAX, ABDOMEN, BELTS = range(4)
-#: What is measured of each: RMS (NaN when unusable), its baseline, 1 if the samples do not change at
-#: all, how many past seconds a fault found just now reaches back, and the length of a breath.
-SIZE, BASELINE, FLAT, SPOILED_S, PERIOD_S = range(5)
+#: What is measured of each: RMS (NaN when unusable), its baseline, how long it has been at a pause's level,
+#: 1 if no sample changes, how many past seconds a fault found just now spoils, and a breath's length.
+MEASURED = fields("rms", "baseline", "quiet_s", "flat", "spoiled_s", "period_s")
 
 STEPS_HZ = 5
 MAX_WINDOW_S = 5
@@ -45,7 +45,12 @@ BLOCK_S = 30
 #: A faulty sensor is trusted again after this many seconds of large enough breaths.
 RECOVERY_S = 8
 
-RULES = fields("window_s", "smoothing_s", "apnea_level", "max_duration_s")
+#: The settings as kernels read them. A level is what remains after a drop.
+RULES = fields(
+    *("window_s", "smoothing_s", "apnea_level", "hypopnea_level", "unconfirmed_level", "effort_level"),
+    *("min_duration_s", "min_breaths", "max_duration_s", "max_pause_without_drop_s"),
+    *("spo2_drop", "spo2_wait_s"),
+)
 _CHANNEL = fields(
     *("last", "lost_samples", "present_s", "flat_s", "roughness"),
     *("high", "low", "at_high", "at_low", "block_s", "last_high", "last_low", "clipped"),
@@ -74,34 +79,36 @@ def measure(
     out: np.ndarray,
     valid: np.ndarray,
 ) -> None:
-    """Fill `out[second, channel, measure]` and `valid[channel, second]`. An absent channel is empty."""
+    """Fill `out` with four MEASURED a second, and `valid[channel, second]`. An absent channel is empty."""
     rules, channels = rule_values.view(RULES)[0], state.view(_CHANNEL)
     steps = int(rules.window_s) * STEPS_HZ
-    for second in range(len(out)):
+    measured = out.view(MEASURED)
+    for second in range(valid.shape[1]):
         for index in range(4):
-            channel, row = channels[index], out[second, index]
+            channel, row = channels[index], measured[4 * second + index]
             samples = flow if index == FLOW else thorax if index == THORAX else abdomen
             size, whole = np.nan, False
             if index == BELTS:
-                size = _add_belts(channels, out[second], steps)
+                size = _add_belts(channels, measured[4 * second : 4 * second + 4], steps)
             elif len(samples):
                 whole = _take_second(channel, samples[second * RATE_HZ : (second + 1) * RATE_HZ], rules)
                 if channel.present_s > rules.window_s:
                     size = np.sqrt(max(_covariance(channel, channel, steps), 0.0))
             flat = channel.flat_s >= rules.window_s
-            row[SPOILED_S] = _judge_clipping(channel)
+            row.spoiled_s = _judge_clipping(channel)
             size = _without_noise(channel, size, flat)
             if size == size:
-                row[SPOILED_S] = max(row[SPOILED_S], _follow(channel, sizes[index], size, rules))
+                row.spoiled_s = max(row.spoiled_s, _follow(channel, sizes[index], size, rules))
             usable = size == size and not channel.faulty and channel.held >= WARM_UP_S
-            row[SIZE] = size if usable else np.nan
-            row[BASELINE], row[FLAT], row[PERIOD_S] = channel.baseline, flat, channel.period_s
+            row.rms = size if usable else np.nan
+            row.baseline, row.flat, row.period_s = channel.baseline, flat, channel.period_s
+            row.quiet_s = channel.quiet_s
             if index != BELTS:
                 warming_up = size > 0 and not channel.faulty
                 valid[index, second] = whole and not flat and (usable or warming_up)
 
 
-@kernel
+@part
 def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
     """Smooth one second into the window and note its extremes. Returns whether most of it was there."""
     smooth, steps = channel.smooth, channel.steps
@@ -145,7 +152,7 @@ def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
     return lost <= RATE_HZ // 2
 
 
-@kernel
+@part
 def _covariance(one: Any, other: Any, steps: int) -> float:
     """The mean product of two windows, each less its own least-squares line."""
     a, b = one.smooth, other.smooth
@@ -161,11 +168,11 @@ def _covariance(one: Any, other: Any, steps: int) -> float:
     return (product - sum_a * sum_b / steps - slope_a * slope_b * 12 / (steps**3 - steps)) / steps
 
 
-@kernel
+@part
 def _add_belts(channels: np.ndarray, rows: np.ndarray, steps: int) -> float:
     """The RMS of the belts' mean, each scaled to its typical size; of one belt if only one works."""
     thorax, abdomen, belts = channels[THORAX], channels[ABDOMEN], channels[BELTS]
-    upper, lower = rows[THORAX, SIZE] / thorax.typical, rows[ABDOMEN, SIZE] / abdomen.typical
+    upper, lower = rows[THORAX].rms / thorax.typical, rows[ABDOMEN].rms / abdomen.typical
     if upper != upper or lower != lower:
         belt = thorax if upper == upper else abdomen
         belts.flat_s, belts.period_s = belt.flat_s, belt.period_s
@@ -177,7 +184,7 @@ def _add_belts(channels: np.ndarray, rows: np.ndarray, steps: int) -> float:
     return 0.5 * np.sqrt(max(upper**2 + lower**2 + 2 * shared * np.sign(belts.together), 0.0))
 
 
-@kernel
+@part
 def _judge_clipping(channel: Any) -> int:
     """At the end of each block, decide whether it was clipped. Returns the seconds that this spoils."""
     if channel.block_s < BLOCK_S:
@@ -191,7 +198,7 @@ def _judge_clipping(channel: Any) -> int:
     return BLOCK_S if channel.clipped else 0
 
 
-@kernel
+@part
 def _without_noise(channel: Any, size: float, flat: bool) -> float:
     """0 for a window that holds no breath, NaN for one in which a breath could not be seen."""
     if size != size or channel.clipped:
@@ -204,7 +211,7 @@ def _without_noise(channel: Any, size: float, flat: bool) -> float:
     return size
 
 
-@kernel
+@part
 def _follow(channel: Any, sizes: np.ndarray, size: float, rules: Any) -> int:
     """Keep the baseline, and find faults that take time to show. Returns the seconds that one spoils."""
     rhythm = _follow_rhythm(channel, size)
@@ -220,9 +227,10 @@ def _follow(channel: Any, sizes: np.ndarray, size: float, rules: Any) -> int:
 
     if size <= rules.apnea_level * channel.baseline:
         channel.quiet_s += channel.held > 0
+        if channel.quiet_s > 2:
+            channel.noisy_s = 0  # Noise does not pause.
         if channel.quiet_s + rules.window_s <= rules.max_duration_s:
             return 0
-        channel.noisy_s = 0
         _fail(channel, 2 * rules.apnea_level * channel.baseline)
         return int(rules.max_duration_s) + 1
     channel.quiet_s = 0
@@ -237,13 +245,13 @@ def _follow(channel: Any, sizes: np.ndarray, size: float, rules: Any) -> int:
     return 4 * RHYTHM_S
 
 
-@kernel
+@part
 def _fail(channel: Any, wake_size: float) -> None:
     channel.faulty, channel.wake_size, channel.awake_s = 1, wake_size, 0
     channel.rhythm[1:] = 0
 
 
-@kernel
+@part
 def _update_baseline(channel: Any, sizes: np.ndarray, size: float) -> float:
     """Add a second of breathing to the baseline. Returns the plain mean of the recent sizes."""
     sizes[int(channel.held) % BASELINE_S] = size
@@ -281,9 +289,9 @@ def _update_baseline(channel: Any, sizes: np.ndarray, size: float) -> float:
     return largest * total / (4096 * held)
 
 
-@kernel
+@part
 def _follow_rhythm(channel: Any, size: float) -> float:
-    """The strongest autocorrelation, at 2 s or more, of the signal's change from second to second."""
+    """The strongest autocorrelation of the signal's change from second to second."""
     if channel.present_s == 0:
         return 1.0 if size > 0 and not channel.faulty else 0.0  # The belts' sum has no samples of its own.
     changes, rhythm = channel.changes, channel.rhythm
@@ -293,13 +301,14 @@ def _follow_rhythm(channel: Any, size: float) -> float:
     changes[0] = min(max(change / size, -3.0), 3.0) if size > 0 else 0.0
     rhythm[0] += ((changes[0] ** 2 if size > 0 else 1.0) - rhythm[0]) / RHYTHM_S
     strongest = 0.0
-    for lag in range(2, RHYTHM_LAGS):
+    for lag in range(1, RHYTHM_LAGS):
         rhythm[lag] += (changes[0] * changes[lag] - rhythm[lag]) / RHYTHM_S
-        strongest = max(strongest, abs(rhythm[lag]))
+        # Successive changes of noise have opposite signs, so at one second only agreement counts.
+        strongest = max(strongest, abs(rhythm[lag]) if lag > 1 else rhythm[lag])
     return strongest / rhythm[0]
 
 
-@kernel
+@part
 def _follow_period(channel: Any, size: float, rules: Any) -> None:
     """Time full-sized breaths from one steep rise to the next."""
     if channel.present_s == 0:

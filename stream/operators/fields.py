@@ -1,10 +1,16 @@
-"""Named numbers for kernels.
+"""What lets a long kernel read like ordinary code: named state, and small functions.
 
 State is kept as plain float64 arrays, which are quick to pass to a kernel and simple to save. Inside
 a kernel, `array.view(FIELDS)[0]` gives them their names at no cost.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
 import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def fields(*names: str, **lengths: int) -> np.dtype:
@@ -15,3 +21,12 @@ def fields(*names: str, **lengths: int) -> np.dtype:
 def zeros(record: np.dtype, count: int = 1) -> np.ndarray:
     """Room for `count` records."""
     return np.zeros(count * record.itemsize // 8)
+
+
+def part(function: F) -> F:
+    """A function that only kernels call, and that allocates nothing. It is cached inside its callers.
+
+    Leaving out the Python wrapper and reference counting shortens both compilation and calls.
+    """
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(F, numba.njit(error_model="numpy", **options)(function))

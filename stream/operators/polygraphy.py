@@ -9,10 +9,12 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import asdict
 
 from stream.frame import Evidence, Frame
 from stream.operators import breath_events, breathing
 from stream.operators.base import Context, Operator, Settings, State
+from stream.operators.breath_history import new_history
 
 ROLES = ("flow", "thorax", "abdomen")
 #: The index carries a note once this share of the scored time lacked SpO2, or lacked flow.
@@ -20,6 +22,7 @@ NOTE_SHARE = 0.1
 NO_SPO2_NOTE = "Without SpO2, hypopneas are unconfirmed: they rest on a deep fall in breathing alone."
 NO_FLOW_NOTE = "Without airflow, breathing is read from the belts, which can miss obstructive events."
 
+_MEASURED_PER_S = 4 * len(breathing.MEASURED)
 _ABSENT = np.empty(0, np.float32)
 Share = Annotated[float, Meta(gt=0, lt=1)]
 
@@ -72,59 +75,55 @@ class Polygraphy(Operator):
         super().__init__(settings, context)
         rules = self.settings
         # Children breathe faster, and their shortest event is shorter than an adult's window.
-        window_s, smoothing_s = (3, 0.6) if rules.min_breaths else (5, 1.0)
+        window_s, smoothing_s = (4, 0.6) if rules.min_breaths else (5, 1.0)
         values = {
+            **asdict(rules),
             "window_s": window_s,
             "smoothing_s": smoothing_s,
             "apnea_level": 1 - rules.apnea_drop,
             "hypopnea_level": 1 - rules.hypopnea_drop,
             "unconfirmed_level": 1 - rules.unconfirmed_drop,
             "effort_level": 1 - rules.effort_drop,
-            "min_duration_s": rules.min_duration_s,
-            "min_breaths": rules.min_breaths,
-            "max_duration_s": rules.max_duration_s,
-            "max_silent_s": rules.max_pause_without_drop_s,
-            "desaturation": rules.spo2_drop,
-            "wait_s": rules.spo2_wait_s,
         }
-        self._measuring = np.array([values[name] for name in breathing.RULES.names or ()], np.float64)
-        self._scoring = np.array([values[name] for name in breath_events.RULES.names or ()], np.float64)
+        self._rules = np.array([values[name] for name in breathing.RULES.names or ()], np.float64)
 
     def initial_state(self) -> PolygraphyState:
-        return PolygraphyState(*breathing.new_channels(), *breath_events.new_track())
+        return PolygraphyState(*breathing.new_channels(), *breath_events.new_track(), new_history())
 
     def process(self, frame: Frame) -> None:
         state, get, seconds = self.state, frame.signals.get, frame.end - frame.start
-        breaths, valid = np.empty((seconds, 4, 5)), np.empty((3, seconds), np.bool_)
+        breaths, valid = np.empty(seconds * _MEASURED_PER_S), np.empty((3, seconds), np.bool_)
         pause_s = frame.signals["pause_s"] = np.empty(seconds, np.float32)
         breathing.measure(
             get("flow", _ABSENT),
             get("thorax", _ABSENT),
             get("abdomen", _ABSENT),
-            self._measuring,
+            self._rules,
             state.channels,
             state.sizes,
             breaths,
             valid,
         )
-        rows = breath_events.score(
+        rows = breath_events.room_for_rows(seconds)
+        count = breath_events.score(
             breaths,
             get("spo2_clean", _ABSENT),
             get("pulse_clean", _ABSENT),
             get("heart_rate", _ABSENT),
             frame.start,
             frame.final,
-            self._scoring,
+            self._rules,
             state.track,
             state.waiting,
             state.history,
             pause_s,
             valid,
+            rows,
         )
         for index, role in enumerate(ROLES):
             if role in frame.signals:
                 frame.valid[role] = valid[index]
-        for what, decided_at, onset, *rest in rows.tolist():
+        for what, decided_at, onset, *rest in rows[:count].tolist():
             if what == breath_events.SECONDS:
                 self._add_seconds(frame, int(decided_at), onset, *rest[:3])
             else:
