@@ -4,19 +4,26 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from replay.chunk import ROLES, Chunk, Slice
+from replay.clock import zone
 from replay.errors import InputError
 
 PLACEHOLDER_START = 946_767_600.0  # 2000-01-01T23:00:00Z, for files that hold no date
 MAX_DURATION_S = 31 * 86_400
 MAX_RATE_HZ = 50_000
+MAX_STEP_S = 15  # slower samples miss whole desaturations, and would give a falsely low index
 BLOCK_S = 120.0  # short slices are cut from blocks of about this length
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+# Words in an EDF header's recording field. EDF has no missing value, so in the files that we write a
+# signal's digital minimum stands for one.
+OWN_MARK = "apneastream"
+SIMULATED_MARK = "apneastream-simulated"
 UNITS = {"spo2": "%", "pulse": "bpm", "rr": "ms"}
 
 
@@ -33,6 +40,7 @@ class ReadOptions:
         for role in self.channels:
             if role not in ROLES:
                 raise InputError(f"--channel: unknown role {role!r}. Use one of {', '.join(ROLES)}.")
+        zone(self.timezone)
         if self.date_order not in (None, *DATE_ORDERS):
             raise InputError(
                 f"--date-order: unknown order {self.date_order!r}. Use one of {', '.join(DATE_ORDERS)}."
@@ -106,6 +114,7 @@ class Recording(ABC):
         self.warnings: list[str] = []
         self.simulated = False
         self.dated = True
+        self.clock: datetime | None = None  # the start as the device's own clock showed it
 
     @abstractmethod
     def runs(self, since_s: float, until_s: float) -> Sequence[Run]:

@@ -1,15 +1,23 @@
 """The nights of a folder, with who slept them."""
 
-import csv
+import logging
+import math
 import os
 from pathlib import Path
 from typing import NamedTuple
 
-from replay.recording import INDEX_NAME, bed_name, find_recordings
+from replay.base import DEFAULT_OPTIONS, ReadOptions, bed_name
+from replay.errors import InputError
+from replay.numbers import number
+from replay.recording import INDEX_NAME, find_recordings
+from replay.roles import words
+from replay.table import Table, trim
+
+log = logging.getLogger(__name__)
 
 
 class NightEntry(NamedTuple):
-    """`ahi` is the source's own figure, if any. Split data by `subject`."""
+    """`collection` is the night's folder and `ahi` the source's own figure. Split data by `subject`."""
 
     collection: str
     name: str
@@ -19,18 +27,53 @@ class NightEntry(NamedTuple):
     paths: list[Path]
 
 
-def list_nights(folder: str | os.PathLike[str]) -> list[NightEntry]:
-    folder = Path(folder)
-    rows = {}
-    for index in (folder.resolve().parent / INDEX_NAME, folder / INDEX_NAME):
-        if index.exists():
-            rows = {(r["collection"], r["night"]): r for r in csv.DictReader(index.read_text().splitlines())}
+def list_nights(folder: str | os.PathLike[str], options: ReadOptions = DEFAULT_OPTIONS) -> list[NightEntry]:
+    """Every night under a folder, described by a nights.csv in its own folder or the one above."""
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder}: not a folder. Give the folder that holds the nights.")
+    indexes: dict[Path, dict[tuple[str, str], NightEntry]] = {}
     nights = []
-    for paths in find_recordings([folder]):
-        collection, name = paths[0].resolve().parent.name, bed_name(paths[0])
-        row = rows.get((collection, name), {})
-        ahi = float(row["ahi"]) if row.get("ahi") else None
-        nights.append(
-            NightEntry(collection, name, row.get("subject", name), ahi, row.get("group", ""), paths)
-        )
+    for paths in find_recordings([folder], options):
+        home, name = Path(os.path.abspath(paths[0])).parent, bed_name(paths[0])
+        for place in (home, home.parent):
+            if place not in indexes:
+                indexes[place] = _read_index(place / INDEX_NAME, options)
+        rows = indexes[home] or indexes[home.parent]
+        entry = rows.get(_key(home.name, name)) or rows.get(_key("", name))
+        if not entry:  # a collection's folder may have been renamed, or its files copied together
+            same_name = [row for key, row in rows.items() if key[1] == _key("", name)[1]]
+            entry = same_name[0] if indexes[home] and len(same_name) == 1 else None
+        if rows and not entry:
+            log.warning("%s is not in %s, so it counts as a person of its own.", paths[0], INDEX_NAME)
+        entry = entry or NightEntry("", name, "", None, "", [])
+        collection, subject = entry.collection or home.name, entry.subject or name
+        nights.append(entry._replace(collection=collection, name=name, subject=subject, paths=paths))
     return nights
+
+
+def _key(collection: str, night: str) -> tuple[str, str]:
+    # A spreadsheet turns the name 007 into 7.
+    return collection.casefold(), night.lstrip("0") if night.isdigit() else night.casefold()
+
+
+def _read_index(path: Path, options: ReadOptions) -> dict[tuple[str, str], NightEntry]:
+    if not os.path.isfile(path):
+        return {}
+    wanted = "Name the columns night,subject and optionally collection,ahi,group."
+    table = Table(
+        path, lambda cells: len(cells) > 1 and "night" in map(words, cells), wanted, options.encoding
+    )
+    header = [words(name) for name in table.header]
+    entries = {}
+    for lines, columns in table.batches():
+        for line, *cells in zip(lines, *columns, strict=True):
+            row = dict.fromkeys(("collection", "subject", "ahi", "group"), "")
+            row |= zip(header, map(trim, cells), strict=True)
+            ahi = number(row["ahi"])
+            if not ahi >= 0 and any(character.isdigit() for character in row["ahi"]):
+                raise table.error(line, f"ahi is {row['ahi'][:40]!r}. Give events per hour, or nothing.")
+            name = bed_name(Path(row["night"]))
+            entries[_key(row["collection"], name)] = NightEntry(
+                row["collection"], name, row["subject"], None if math.isnan(ahi) else ahi, row["group"], []
+            )
+    return entries

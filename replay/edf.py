@@ -4,23 +4,29 @@ import math
 from array import array
 from bisect import bisect_right
 from collections.abc import Sequence
-from datetime import date, datetime, time
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
 
-from replay.base import MAX_DURATION_S, MAX_RATE_HZ, UNITS, Channel, ReadOptions, Recording, Run, bed_name
+from replay.base import (
+    MAX_RATE_HZ,
+    MAX_STEP_S,
+    OWN_MARK,
+    SIMULATED_MARK,
+    UNITS,
+    Channel,
+    ReadOptions,
+    Recording,
+    Run,
+    bed_name,
+)
 from replay.chunk import ROLES
 from replay.clock import unix_time
 from replay.edf_file import EdfFile, Signal
 from replay.errors import InputError
 from replay.roles import find_label, is_fraction, listed, recognise
 
-# Words in the header's recording field. EDF has no missing value, so in the files that we write a
-# signal's digital minimum stands for one.
-OWN_MARK = "apneastream"
-SIMULATED_MARK = "apneastream-simulated"
-MIN_RATE_HZ = 1 / 60
 MIN_ECG_RATE_HZ = 50
 ONSET_TOLERANCE_S = 0.002  # writers round their records' onsets
 PROBES = 16
@@ -43,10 +49,11 @@ class EdfRecording(Recording):
         if spo2 := self._signals.get("spo2"):
             self._signals["spo2"] = self._in_percent(spo2)
         first_onset_s = self._find_segments()
-        self.dated = file.clock is not None
-        clock = file.clock or datetime.combine(date(2000, 1, 1), file.time_of_day or time())
-        self.start = unix_time(clock, options.timezone) + first_onset_s
-        if not file.clock or file.time_of_day is None:
+        self.dated = file.day is not None and file.time_of_day is not None
+        self.start = unix_time(file.clock, options.timezone) + first_onset_s
+        if file.time_of_day is not None:
+            self.clock = file.clock + timedelta(seconds=first_onset_s)
+        if not self.dated:
             self.warnings.append(f"{path.name} has no valid start date or time: a placeholder is used.")
 
     def _check(self) -> None:
@@ -60,6 +67,7 @@ class EdfRecording(Recording):
             raise InputError(f"{file.path}: the file holds no samples. Export the recording again.")
         if not file.record_s > 0:
             raise file.refusal("gives its records no positive duration")
+        file.check_span(file.records * file.record_s)
 
     def _rate_hz(self, signal: Signal) -> float:
         return round(signal.per_record / self._file.record_s, 9)
@@ -114,9 +122,9 @@ class EdfRecording(Recording):
     def _fault(self, signal: Signal) -> str | None:
         if math.isnan(signal.gain):
             return "has no scale (its minimum and maximum are equal or unreadable)"
-        if not MIN_RATE_HZ <= self._rate_hz(signal) <= MAX_RATE_HZ:
+        if not 1 / MAX_STEP_S <= self._rate_hz(signal) <= MAX_RATE_HZ:
             return (
-                f"claims {self._rate_hz(signal):g} Hz, outside the limits of one sample a minute to "
+                f"claims {self._rate_hz(signal):g} Hz, outside the limits of one sample in {MAX_STEP_S} s to "
                 f"{MAX_RATE_HZ} Hz"
             )
         return None
@@ -152,22 +160,12 @@ class EdfRecording(Recording):
         """Note where each gapless stretch of records begins. Returns the first record's onset."""
         file = self._file
         self._firsts, self._onsets_s = array("q", [0]), array("d", [0.0])
-        zero_s = next(file.onsets(0, 1)) if file.annotation_signals else math.nan
-        if not math.isnan(zero_s):
-            last_s = next(file.onsets(file.records - 1, file.records)) - zero_s
-            # Some writers mark a file as continuous although it has gaps.
-            if file.discontinuous or last_s > file.records * file.record_s:
-                self._scan_onsets(zero_s)
-        elif file.discontinuous:
-            raise file.refusal("says that the file has gaps (EDF+D), but its records carry no onsets")
-        else:
-            zero_s = 0.0
+        zero_s, end_s = file.span_s()
+        # Some writers mark a file as continuous although it has gaps.
+        if file.discontinuous or end_s - zero_s > (file.records + 1) * file.record_s:
+            self._scan_onsets(zero_s)
         self.duration_s = round(self._onsets_s[-1] + (file.records - self._firsts[-1]) * file.record_s, 9)
-        if max(self.duration_s, abs(zero_s)) > MAX_DURATION_S:
-            raise InputError(
-                f"{file.path}: the records claim to span {max(self.duration_s, abs(zero_s)) / 86_400:.4g} days, "
-                f"and the limit is {MAX_DURATION_S // 86_400}. Export the file again, one night at a time."
-            )
+        file.check_span(self.duration_s)
         self._firsts.append(file.records)
         return zero_s
 

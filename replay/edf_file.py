@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from replay.base import MAX_DURATION_S
+from replay.clock import DAY_S, PLACEHOLDER_DAY
 from replay.errors import InputError
+from replay.table import read_bytes
 
 MAX_SIGNALS = 1024
 MAX_RECORD_BYTES = 64 << 20
@@ -47,21 +50,6 @@ def looks_like_edf(head: bytes) -> bool:
     return head.startswith((b"0       ", b"\xffBIOSEMI"))
 
 
-def read_bytes(path: Path, count: int = -1, at: int = 0) -> bytes:
-    try:
-        with path.open("rb") as file:
-            file.seek(at)
-            return file.read(count)
-    except OSError as error:
-        raise unreadable(path, error) from None
-
-
-def unreadable(path: Path, error: OSError) -> InputError:
-    return InputError(
-        f"{path}: cannot be read ({error.strerror or error}). Check the path and its permissions."
-    )
-
-
 class EdfFile:
     """A file's header, and access to its records. The file is open only during a read."""
 
@@ -74,7 +62,7 @@ class EdfFile:
         count = _number(head[252:256])
         if not (count >= 0 and count.is_integer()):
             raise InputError(
-                f"{path}: not an EDF or BDF file, or its header is damaged. Export the recording as EDF again."
+                f"{path}: not an EDF or BDF file, or its header is damaged. Export it as EDF again."
             )
         if count > MAX_SIGNALS:
             raise self.refusal(f"claims {count:.0f} signals, and the limit is {MAX_SIGNALS}")
@@ -99,9 +87,30 @@ class EdfFile:
         return bool(self.signals) and len(self.annotation_signals) == len(self.signals)
 
     @property
-    def clock(self) -> datetime | None:
-        """The header's start, on the recorder's clock."""
-        return datetime.combine(self.day, self.time_of_day or time()) if self.day else None
+    def clock(self) -> datetime:
+        """The header's start on the recorder's clock, with placeholders for what it lacks."""
+        return datetime.combine(self.day or PLACEHOLDER_DAY, self.time_of_day or time())
+
+    def span_s(self) -> tuple[float, float]:
+        """When the first record begins and the last one ends, in seconds after the header's start."""
+        first_s = last_s = math.nan
+        if self.annotation_signals and self.records:
+            first_s, last_s = (next(self.onsets(index, index + 1)) for index in (0, self.records - 1))
+        if math.isnan(first_s):
+            if self.discontinuous and not self.annotations_only:
+                raise self.refusal("says that the file has gaps (EDF+D), but its records carry no onsets")
+            first_s = 0.0
+        record_s = self.record_s if self.record_s > 0 else 0.0
+        end_s = max(first_s + self.records * record_s, last_s + record_s)  # ignores a NaN in second place
+        self.check_span(max(abs(first_s), end_s - first_s))
+        return first_s, end_s
+
+    def check_span(self, span_s: float) -> None:
+        if span_s > MAX_DURATION_S:
+            raise InputError(
+                f"{self.path}: the records claim to span {span_s / DAY_S:.4g} days, and the limit is "
+                f"{MAX_DURATION_S // DAY_S}. Export the file again, one night at a time."
+            )
 
     def refusal(self, claim: str) -> InputError:
         return InputError(f"{self.path}: the header {claim}. The file is damaged: export it again.")
@@ -148,8 +157,8 @@ class EdfFile:
             raise self._truncated("it holds no whole data record")
         if claimed > held:
             self.warnings.append(
-                f"{self.path.name} is truncated: it holds {held} of the {claimed:.0f} records that its header "
-                "claims, and is read as far as it goes. Copy it again to get the rest."
+                f"{self.path.name} is truncated: it holds {held} of the {claimed:.0f} records that its "
+                "header claims, and is read as far as it goes. Copy it again to get the rest."
             )
         elif 0 <= claimed < held:
             # A recorder that stopped abruptly leaves a stale count; a copy may be padded with a filler.

@@ -1,25 +1,24 @@
-"""Reference labels of a night."""
+"""A night's reference labels, from whichever files lie beside its recording."""
 
-import csv
 import math
 import os
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from replay.base import bed_name
+from replay import label_formats as formats
+from replay.base import DEFAULT_OPTIONS, MAX_DURATION_S, ReadOptions, bed_name
+from replay.clock import DAY_S, clock_at, seconds_of_day
+from replay.edf_file import EdfFile
 from replay.errors import InputError
+from replay.label_files import label_files
+from replay.label_formats import LabelledEvent
+from replay.recording import is_edf, open_recording
 
-
-class LabelledEvent(NamedTuple):
-    """`kind` is apnea or hypopnea; `cause` is obstructive, central, mixed or None."""
-
-    onset: float
-    duration: float
-    kind: str
-    cause: str | None
+__all__ = ["LabelledEvent", "Labels", "find_labels"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,7 @@ class Labels:
         if len(self.epochs) and np.all(self.epochs[:, 1] == epoch_s):
             return self.epochs
         from_events = bool(self.events) or not len(self.epochs)
-        ends = [self.duration_s, *(self.epochs[:, 0] + self.epochs[:, 1])]
+        ends = [self.duration_s // epoch_s * epoch_s, *(self.epochs[:, 0] + self.epochs[:, 1])]
         ends += [event.onset + event.duration for event in self.events]
         count = math.ceil(max(ends) / epoch_s)
         apneic, labelled = np.zeros(count), np.full(count, not len(self.epochs))
@@ -65,20 +64,77 @@ class Labels:
         return np.column_stack([np.arange(count) * epoch_s, np.full(count, epoch_s), apneic])[labelled]
 
 
-def is_label_file(path: Path) -> bool:
-    return path.name.lower().endswith((".epochs.csv", ".events.csv", ".beats.csv"))
+class _Span(NamedTuple):
+    """When a recording ran: its start on the recorder's clock, if known, and its length."""
+
+    clock: datetime | None
+    duration_s: float
 
 
-def find_labels(recording_path: str | os.PathLike[str]) -> Labels | None:
+def _span(path: Path, options: ReadOptions) -> _Span:
+    if not is_edf(path):
+        recording = open_recording(path, options)
+        return _Span(recording.clock, recording.duration_s)
+    file = EdfFile(path)  # labels are readable even when no channel is recognised
+    first_s, end_s = file.span_s()
+    return _Span(file.time_of_day and clock_at(seconds_of_day(file.clock) + first_s), end_s - first_s)
+
+
+def find_labels(
+    recording_path: str | os.PathLike[str], options: ReadOptions = DEFAULT_OPTIONS
+) -> Labels | None:
+    """The labels in or beside a recording, or None when it has none."""
     path = Path(recording_path)
-    found: dict = {}
-    for part in ("epochs", "events", "beats"):
-        if (file := path.with_name(f"{bed_name(path)}.{part}.csv")).exists():
-            found[part] = list(csv.reader(file.read_text().splitlines()))[1:]
-    if not found:
-        return None
+    files = label_files(path)
+    epochs, beats = np.empty((0, 3)), np.empty(0)
+    if files["epochs"]:
+        epochs = formats.read_epochs_csv(files["epochs"][0], options.encoding)
+    elif files["wfdb"]:
+        epochs = formats.read_wfdb_epochs(files["wfdb"][0])
+    if files["beats"]:
+        beats = formats.read_beats_csv(files["beats"][0], options.encoding)
+    events = _find_events(path, files, options)
+    if events is None:
+        return Labels(epochs, [], beats) if len(epochs) or len(beats) else None
+    duration_s = _span(path, options).duration_s
+    inside = {event for event in events if event.onset + event.duration >= 0 and event.onset < duration_s}
+    if len(events) > 3 and not inside and not len(epochs):
+        raise InputError(
+            f"{path}: none of its {len(events)} labelled events lies within the recording. Check that the "
+            "labels are this night's, and that its start time is right."
+        )
+    trimmed = [event._replace(duration=min(event.duration, MAX_DURATION_S)) for event in inside]
     return Labels(
-        np.array(found.get("epochs", []), float).reshape(-1, 3),
-        [LabelledEvent(float(r[0]), float(r[1]), r[2], r[3] or None) for r in found.get("events", [])],
-        np.array(found.get("beats", []), float).ravel(),
+        epochs, sorted(trimmed, key=lambda event: (*event[:3], event.cause or "")), beats, duration_s
     )
+
+
+def _find_events(
+    path: Path, files: dict[str, list[Path]], options: ReadOptions
+) -> list[LabelledEvent] | None:
+    if files["events"]:
+        return formats.read_events_csv(files["events"][0], options.encoding)
+    if files["ucddb"]:
+        clock = _span(path, options).clock
+        if clock is None:
+            raise InputError(
+                f"{files['ucddb'][0]}: its events are times of day, but {path.name} has no start time. Give "
+                f"their onsets in {bed_name(path)}.events.csv."
+            )
+        return formats.read_ucddb_events(files["ucddb"][0], seconds_of_day(clock))
+    if files["nsrr"]:
+        return formats.read_nsrr_events(files["nsrr"][0])
+    events = []
+    for file in map(EdfFile, files["edf"]):
+        if file.annotation_signals and (file.annotations_only or file.path.name == path.name):
+            events += formats.read_edf_events(file, _lead_s(file, _span(path, options).clock))
+    # Annotations without one respiratory event are notes or sleep stages, not a scored, healthy night.
+    return events or None
+
+
+def _lead_s(file: EdfFile, start: datetime | None) -> float:
+    """From this file's header to the recording's start. Anonymised dates differ, so only times count."""
+    # Writers that are given no start time put midnight.
+    if start is None or (file.annotations_only and not seconds_of_day(file.clock)):
+        return 0.0 if file.annotations_only else file.span_s()[0]
+    return round((seconds_of_day(start) - seconds_of_day(file.clock) + DAY_S / 2) % DAY_S - DAY_S / 2, 6)

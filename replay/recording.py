@@ -15,10 +15,12 @@ from replay.base import (
     Run,
     bed_name,
 )
+from replay.clock import DAY_S, seconds_of_day
 from replay.csv_recording import csv_roles, open_csv
 from replay.edf import EdfRecording
 from replay.errors import InputError
-from replay.labels import is_label_file
+from replay.label_files import is_label_file
+from replay.table import read_bytes
 
 __all__ = [
     "ArrayRecording",
@@ -38,13 +40,13 @@ INDEX_NAME = "nights.csv"
 def open_recording(path: str | os.PathLike[str], options: ReadOptions = DEFAULT_OPTIONS) -> Recording:
     """An EDF, EDF+, BDF or CSV file. Raises InputError when it holds nothing usable."""
     path = Path(path)
-    return EdfRecording(path, options) if _is_edf(path) else open_csv(path, options)
+    return EdfRecording(path, options) if is_edf(path) else open_csv(path, options)
 
 
-def _is_edf(path: Path) -> bool:
+def is_edf(path: Path) -> bool:
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: not an ordinary file. Give an EDF, BDF or CSV file.")
-    return edf_file.looks_like_edf(edf_file.read_bytes(path, 8)) or path.suffix.lower() in edf_file.SUFFIXES
+    return edf_file.looks_like_edf(read_bytes(path, 8)) or path.suffix.lower() in edf_file.SUFFIXES
 
 
 class _Merged(Recording):
@@ -56,12 +58,14 @@ class _Merged(Recording):
                     f"{part.name}: two files of this bed both hold {', '.join(clash)}. Replay them apart."
                 )
             channels |= part.channels
-        start = min((part.start for part in parts if part.dated), default=parts[0].start)
-        self._parts = [(part, part.start - start if part.dated else 0.0) for part in parts]
+        anchor = min(parts, key=lambda part: (not part.dated, part.clock is None, part.start))
+        shifts_s = [_shift_s(part, anchor) for part in parts]
+        start = anchor.start + min(shifts_s)
+        self._parts = [(part, shift_s - min(shifts_s)) for part, shift_s in zip(parts, shifts_s, strict=True)]
         duration_s = max(shift_s + part.duration_s for part, shift_s in self._parts)
         if duration_s > MAX_DURATION_S:
             raise InputError(
-                f"{parts[0].name}: this bed's files are dated {duration_s / 86_400:.0f} days apart. "
+                f"{parts[0].name}: this bed's files are dated {duration_s / DAY_S:.0f} days apart. "
                 "Correct their dates, or give them different names."
             )
         super().__init__(parts[0].name, start, duration_s, channels)
@@ -77,8 +81,16 @@ class _Merged(Recording):
         ]
 
 
+def _shift_s(part: Recording, anchor: Recording) -> float:
+    if part.dated:
+        return part.start - anchor.start
+    if part.clock and anchor.clock:  # times of day without a date: the nearest such time
+        return (seconds_of_day(part.clock) - seconds_of_day(anchor.clock) + DAY_S / 2) % DAY_S - DAY_S / 2
+    return 0.0
+
+
 def merge(recordings: Iterable[Recording]) -> Recording:
-    """One bed from recordings with different roles. An undated one starts with the dated ones."""
+    """One bed from recordings with different roles. One without a clock starts with the others."""
     parts = list(recordings)
     if not parts:
         raise InputError("There is no recording to merge. Give at least one.")
@@ -132,6 +144,6 @@ def _beds(files: list[Path], options: ReadOptions) -> list[list[Path]]:
 
 def _roles(path: Path, options: ReadOptions) -> set[str]:
     try:
-        return set(EdfRecording(path, options).channels) if _is_edf(path) else csv_roles(path, options)
+        return set(EdfRecording(path, options).channels) if is_edf(path) else csv_roles(path, options)
     except InputError:
         return set()

@@ -8,12 +8,12 @@ import numpy as np
 # A role's patterns are in order of preference, and are searched in the label's `words`.
 _PATTERNS = {
     "spo2": (
-        r"\b(s[ap] ?[o0] ?2|spo)\b",
-        r"\b(o ?2 ?)?o?sat(uration|uracion|uracao|urazione|uratie)?( ?o ?2)?\b|sattigung",
-        r"\b(oxygen|oxigeno|oxygene|sauerstoff)\b|^(o 2|oximetry)$",
+        r"\b(s[ap] ?[o0] ?2|spo|o ?2 ?sat)\b",
+        r"\bo?sat(ura\w*| ?o ?2)?\b|ttigung|血氧|酸素",
+        r"\b(oxygen|ox.geno|oxyg.ne|sauerstoff|zuurstof)\b|^(o 2|oximetry)$",
     ),
     "pulse": (
-        r"\b(pulse ?rate|puls[eo]?|pouls|pulsfrequenz|polso|pulsaciones|pr)\b",
+        r"\b(pulse ?rate|puls[eo]?|pouls|pulsfrequenz|polso|pulsaciones|pols|pr)\b|脉率|脈拍|пульс",
         r"\b(h ?r|heart ?rate|herzfrequenz|hartslag|fre[cq]uen[cz](ia|e|a) cardia(ca|que))\b|^(bpm|fc|hf)$",
     ),
     "rr": (r"^(r ?r ?i?|ibi)( ?intervals?)?( (ms|s|sec))?$",),
@@ -37,7 +37,7 @@ _DERIVED = re.compile(
 def words(label: str) -> str:
     """A label as plain lower-case words and numbers: "SpO₂(%)" becomes "spo 2"."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c))
-    return " ".join(re.findall(r"[^\W\d_]+|\d+", plain.casefold().replace("02", "o2")))
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", plain.casefold()))
 
 
 def recognise(label: str) -> tuple[str, int] | None:

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from replay.base import BLOCK_S, UNITS, Recording, bed_name
-from replay.edf import OWN_MARK, SIMULATED_MARK
+from replay.base import BLOCK_S, OWN_MARK, SIMULATED_MARK, UNITS, Recording, bed_name
 from replay.errors import InputError
 
 LOST, DIGITAL_MAX = -32768, 32767
