@@ -15,6 +15,7 @@ ListenAddress = 127.0.0.1
 MachineAddresses = {127.0.0.1}
 [lab]
 KnownPeers = {127.0.0.1}
+SessionID = SESSION
 [ports]
 IPv6 = disable
 PortRange = 256
@@ -31,7 +32,8 @@ def pytest_configure(config):
     folder = tempfile.TemporaryDirectory(prefix="apneastream-tests-")
     config.add_cleanup(folder.cleanup)
     lsl = Path(folder.name, "lsl_api.cfg")
-    lsl.write_text(LSL_ON_LOOPBACK)
+    # A session of its own, so that parallel workers do not see each other's outlets.
+    lsl.write_text(LSL_ON_LOOPBACK.replace("SESSION", f"tests-{os.getpid()}"))
     os.environ.update(
         LSLAPICFG=str(lsl),
         ORT_DISABLE_TELEMETRY="1",

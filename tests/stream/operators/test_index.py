@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+
+from replay.recording import ArrayRecording
+from stream import Config, score
+from stream.frame import Evidence, Frame
+from stream.operators.base import Context
+from stream.operators.index import Index
+
+
+def indexes(seconds, *stretches, profile="adult"):
+    """Each stretch is (method, from_s, to_s, events per hour, delay_s)."""
+    frame, index = Frame(0, seconds, {}), Index(context=Context(profile))
+    last = Frame(seconds, seconds, {})
+    last.final = True
+    for method, since, until, rate, delay_s in stretches:
+        for onset in range(since, until, 30):
+            decided_at = min(onset + 30 + delay_s, seconds)
+            frame.evidence.append(Evidence(method, decided_at, onset, 30, rate / 120))
+    index.process(frame)
+    index.process(last)
+    return frame.records + last.records, frame.ticks
+
+
+def test_two_methods_on_the_same_hours_count_once():
+    final = indexes(7200, ("polygraphy", 0, 7200, 20, 0), ("spo2", 0, 7200, 30, 56))[0][-1]
+    assert (final["ahi"], final["ahi_source"], final["valid_hours"]) == (20, "polygraphy", 2)
+    assert final["estimates"] == {"polygraphy": 20, "spo2": 30}
+
+
+def test_the_headline_goes_on_when_a_sensor_drops_out():
+    final = indexes(14400, ("polygraphy", 0, 3600, 20, 0), ("spo2", 0, 14400, 40, 56))[0][-1]
+    assert (final["ahi"], final["hourly_rate"]) == (35, 40)
+    assert final["ahi_shares"] == {"spo2": 0.75, "polygraphy": 0.25}
+
+
+def test_a_quicker_weaker_method_does_not_stand_in_for_a_pending_model():
+    records, _ = indexes(3600, ("odi3", 0, 3600, 100, 0), ("spo2", 0, 3600, 10, 56))
+    assert {record["ahi"] for record in records} == {None, 10}
+
+
+def test_lost_hours_count_neither_as_time_nor_as_calm():
+    records, _ = indexes(14400, ("polygraphy", 0, 3600, 30, 0))
+    assert (records[-1]["ahi"], records[-1]["valid_hours"], records[-1]["hourly_rate"]) == (30, 1, None)
+
+
+def test_ticks_add_up_to_the_night():
+    _, ticks = indexes(10800, ("polygraphy", 0, 7200, 24, 0))
+    assert sum(tick.events for tick in ticks) == pytest.approx(48)
+    assert sum(tick.seconds for tick in ticks) == 7200
+
+
+def test_a_child_is_scored_by_rules_and_by_lower_thresholds():
+    stretches = ("odi3", 0, 3600, 6, 0), ("spo2", 0, 3600, 3, 56)
+    child, adult = indexes(3600, *stretches, profile="child")[0][-1], indexes(3600, *stretches)[0][-1]
+    assert (child["ahi"], child["severity"], child["ahi_low"]) == (6, "moderate", None)
+    assert (adult["ahi"], adult["severity"]) == (3, "normal")
+
+
+def final_of(spo2, **tables):
+    recording = ArrayRecording("bed", 1773444600.0, {"spo2": (1.0, np.asarray(spo2, np.float32))})
+    return list(score(recording, Config({"models": {"enabled": False}, **tables})))[-1]
+
+
+def cycles(count, depth, period_s=120):
+    """Falls of 10 s to a nadir held for 10 s, and a rise of 10 s: 20 s times the depth in area."""
+    return np.tile(np.interp(np.arange(period_s), [60, 70, 80, 90], [96, 96 - depth, 96 - depth, 96]), count)
+
+
+def test_oximetry_figures_match_arithmetic():
+    final = final_of(np.concatenate([cycles(15, 3.5), cycles(15, 10)]))
+    assert (final["odi3"], final["odi4"], final["spo2_nadir"]) == (30, 15, 86)
+    assert final["t90"] == pytest.approx(100 * 15 * 17 / 3600, abs=0.01)
+    assert final["hypoxic_burden"] == pytest.approx(15 * 20 * (3.5 + 10) / 60, abs=0.1)
+    assert final["counts"] == {"apnea": None, "hypopnea": None, "desaturation": 30}
+
+
+@pytest.mark.parametrize(("depth", "mcgill"), [(2, 1), (5, 1), (8, 2), (13, 3), (18, 4)])
+def test_mcgill_score(depth, mcgill):
+    final = final_of(cycles(30, depth), profile="child")
+    assert final["mcgill"] == mcgill
+    assert "children" in final["caveat"]
+
+
+@pytest.mark.parametrize("spo2", [np.zeros(3600), np.full(300, 96)], ids=["all lost", "five minutes"])
+def test_too_little_signal_gives_null_not_zero(spo2):
+    final = final_of(spo2)
+    unknown = ("ahi", "ahi_low", "ahi_source", "severity", "hourly_rate", "odi3", "odi4", "t90", "hypoxic_burden")
+    assert [final[key] for key in unknown] == [None] * len(unknown)
