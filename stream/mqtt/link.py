@@ -163,7 +163,7 @@ class MqttLink:
                 await self._unsubscribe(self._samples)
 
     async def sync(self) -> None:
-        """Return once every sample that the broker has sent so far is in the inbox, or raise ConnectionError."""
+        """Return once all that the broker has sent so far is in the inbox, or raise ConnectionError."""
         if self._samples is None or self._source is None or not self.is_connected:
             raise ConnectionError(f"not connected to {self.broker}")
         await self._samples.round_trip()

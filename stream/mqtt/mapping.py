@@ -10,6 +10,7 @@ import numpy as np
 from replay.chunk import ROLES, Chunk
 from replay.errors import InputError
 from stream.mqtt import limits, payloads
+from stream.names import check_bed_name
 from stream.operators.base import Settings
 
 BED_LEVEL = "{bed}"
@@ -42,6 +43,8 @@ class TopicMap(Settings, frozen=True):
             raise ValueError(f"in topic, +, {BED_LEVEL} and a final # must each fill a whole level")
         if levels.count(BED_LEVEL) + (self.bed is not None) + (self.bed_field is not None) != 1:
             raise ValueError(f"name the bed in one way: {BED_LEVEL} in topic, or bed, or bed_field")
+        if self.bed is not None:
+            check_bed_name(self.bed)
         if not self.channels or not set(self.channels) <= set(ROLES):
             raise ValueError(f"channels needs one or more of these keys, and no others: {', '.join(ROLES)}")
 

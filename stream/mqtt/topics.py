@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from replay.chunk import ROLES
 from replay.errors import InputError
-from stream.names import check_bed_name
 from stream.health import Health
 from stream.messages import EndNight, Packet
 from stream.mqtt import limits, payloads
 from stream.mqtt.mapping import TopicMap
+from stream.names import check_bed_name
 
 ROOT = "apneastream"
 STATUS = f"{ROOT}/status"
@@ -54,9 +54,6 @@ class Router:
         self._maps = maps
         self._health = health
         self._route = lru_cache(_REMEMBERED_TOPICS)(self._find_route)
-        for topic_map in maps:
-            if topic_map.bed is not None:
-                check_bed_name(topic_map.bed)
 
     def filters(self, bed: str = "+") -> list[str]:
         """The subscriptions for one bed, or for all. Beds that only payloads tell apart share a topic."""
