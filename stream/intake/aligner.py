@@ -115,6 +115,9 @@ class Aligner:
         earliest = zero + state.due_s - self.settings.jump_s
         latest = zero + state.head_s + self.settings.jump_s
         near = [c for c in chunks if c.t <= latest and (c.t >= earliest or end_of(c) >= earliest)]
+        if near and len(near) < len(chunks):  # A channel may begin part-way through a long packet.
+            reach = max(map(end_of, near))
+            near += [chunk for chunk in chunks if latest < chunk.t <= reach]
         if self._is_repeat(chunks[0], unusual=not near):
             self._problem("duplicate", "a packet came twice; the repeat was dropped")
         elif near:

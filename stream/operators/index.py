@@ -119,6 +119,7 @@ class Index(Operator):
                 role: round(valid_s / max(now_s, 1), 3) for role, valid_s in sorted(state.valid_s.items())
             },
             **dict(sorted(state.notes.items())),
+            **({"severity_per_h": list(self.settings.severity_per_h)} if final else {}),
         )
 
     def _interval(

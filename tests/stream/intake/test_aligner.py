@@ -55,7 +55,12 @@ def test_channels_of_different_rates_line_up():
     def step(second, rate, low, high):
         return rate, np.full(rate, high if second >= 20 else low)
 
-    run = Run([packet(s, ecg=step(s, 256, 0, 1), flow=step(s, 10, 0, 1), spo2=step(s, 8, 90, 95)) for s in range(40)])
+    run = Run(
+        [
+            packet(s, ecg=step(s, 256, 0, 1), flow=step(s, 10, 0, 1), spo2=step(s, 8, 90, 95))
+            for s in range(40)
+        ]
+    )
     assert np.flatnonzero(run["ecg"] > 0.5)[0] == 2000
     assert np.flatnonzero(run["flow"] > 0.5)[0] == 500
     assert run["spo2"].tolist() == [90] * 20 + [95] * 20
@@ -163,6 +168,13 @@ def test_channels_join_and_leave():
     # Sent on its own, a newcomer's first packet finds its second closed.
     present = np.flatnonzero(run["flow"][::25] == 1).tolist()
     assert present == [*range(51, 100), *range(151, 200)]
+
+
+def test_a_channel_may_begin_inside_a_long_packet():
+    both = Packet(
+        "bed", [*packet(0, spo2=(1, expected(300))).chunks, *packet(200, pulse=(1, [60] * 100)).chunks]
+    )
+    np.testing.assert_equal(Run([both])["pulse"], [np.nan] * 200 + [60] * 100)
 
 
 def test_a_device_that_sends_in_long_packets_is_waited_for():
