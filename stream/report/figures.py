@@ -94,7 +94,7 @@ def night_figures(index: Record) -> list[Line]:
     lines += [
         Line("Dips of 3% an hour (ODI3)", number(index.get("odi3"), 1)),
         Line("Dips of 4% an hour (ODI4)", number(index.get("odi4"), 1)),
-        Line("Time below 90% (T90)", percent(index.get("t90"), 1)),
+        Line("Time below 90% (T90)", number(index.get("t90"), 1, "%")),
         Line("Lowest SpO2", number(index.get("spo2_nadir"), 0, "%")),
         Line("Hypoxic burden, %·min/h", number(index.get("hypoxic_burden"))),
     ]

@@ -7,15 +7,18 @@ from pathlib import Path
 
 from replay.errors import InputError
 
+#: At up to four bytes a character, this keeps a name within 255 bytes.
+PART_LENGTH = 32
+
 
 def file_stem(bed: str, night: str) -> str:
     """A name that is safe on any file system, and that two beds never share."""
-    parts = [re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_-")[:64] for text in (bed, night)]
-    stem = "_".join(part or "bed" for part in parts)
-    # Capitals count as a change too, because some file systems ignore them.
-    if parts != [bed.lower(), night] or bed != bed.lower():
-        stem += "_" + hashlib.sha256(f"{bed}/{night}".encode(errors="replace")).hexdigest()[:8]
-    return stem
+    name = f"{bed}_{night}"
+    # Some file systems ignore case and others reorder accents, so only the plainest names stand alone.
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]*", bed) and re.fullmatch(r"[A-Z0-9-]+", night):
+        return name
+    readable = [re.sub(r"[^\w-]+", "_", text).strip("_-")[:PART_LENGTH] for text in (bed, night)]
+    return "_".join([*filter(None, readable), hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]])
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -14,7 +14,7 @@ import jinja2
 import numpy as np
 
 from stream import explain
-from stream.inference import ModelSet
+from stream.inference import Card, ModelSet, read_card
 from stream.messages import Record
 from stream.report import figures
 from stream.report.chart import night_svg
@@ -44,7 +44,7 @@ def render_report(
     archive: Archive, bed: str, night_id: str, models: ModelSet | None = None, zone: tzinfo | None = None
 ) -> str:
     """`models` draws the heat map; by default the shipped ones."""
-    view = NightView(archive, bed, night_id, zone)
+    view, models = NightView(archive, bed, night_id, zone), models or ModelSet()
     index, events, signals = view.index, view.events(), view.signals()
     alerts = _episodes(view.records("alert"), view.night.duration_s)
     beats = archive.beats(bed, night_id)
@@ -72,8 +72,16 @@ def render_report(
         events=events,
         longest=sorted(breathing or events, key=lambda event: -event["duration"])[:LONGEST_EVENTS],
         alerts=alerts,
+        cards=_cards(index, models),
         version=version("apneastream"),
     )
+
+
+def _cards(index: Record, models: ModelSet) -> list[Card]:
+    """The cards of the models that scored the night, as far as those versions are still installed."""
+    used = index.get("models") or {}
+    cards = {name: read_card(path) for name in used if (path := models.find(f"{name}.json"))}
+    return [card for name, card in cards.items() if card.version == used[name]]
 
 
 def _episodes(alerts: Sequence[Record], end_s: float) -> list[Record]:

@@ -39,11 +39,16 @@ class ReportSink(Sink):
         self._settings = engine.config.section("report")
         self._several = several
         self._first: tuple[str, str] | None = None
+        self._failed_bed: str | None = None
         # One thread: a ward whose nights all end at seven must not crowd out those still scored.
         self._writer = ThreadPoolExecutor(1, "report")
         self._pending: set[asyncio.Future[None]] = set()
 
     async def open(self) -> None:
+        if self._place.suffix.lower() == ".pdf":
+            raise InputError(
+                f"--report {self._place}: a report is HTML. Name a .html file, and print it to PDF."
+            )
         folder = self._place.parent if self._is_file else self._place
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -82,10 +87,13 @@ class ReportSink(Sink):
         try:
             await asyncio.get_running_loop().run_in_executor(self._writer, self._write_files, night, path)
         except Exception as error:  # One night's report must not cost the others theirs.
+            self._failed_bed = night.bed
             health.faults["report"] = f"The report of {night.bed} was not written: {error}"
             health.problem("report", health.faults["report"])
         else:
-            health.faults.pop("report", None)
+            # Only the same bed's next report shows that the fault has passed.
+            if self._failed_bed == night.bed:
+                health.faults.pop("report", None)
             log.info("Report written to %s", path)
 
     def _write_files(self, night: Night, path: Path) -> None:

@@ -5,11 +5,11 @@ from collections import deque
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
-from stream.frame import GRID_HZ, Frame
+from stream.frame import Frame
 from stream.messages import Night, Output, Record
 from stream.report import figures
 from stream.web.settings import HttpSettings
-from stream.web.traces import ECG_S, LIVE_S, SHOWN, Ring
+from stream.web.traces import ECG, ECG_S, KEPT_S, LIVE_S, SLOW, Recent, trace_json
 
 Row = dict[str, Any]
 
@@ -21,6 +21,15 @@ RECENT_RECORDS = 100
 #: Alerts, the most pressing first.
 URGENCY = ("apnea_long", "spo2_low", "rate_high", "rate_rising", "signal_lost")
 INDEX_FIELDS = ("ahi", "ahi_low", "ahi_high", "ahi_source", "severity", "hourly_rate", "valid_hours")
+
+
+class _Watch:
+    """What is kept only for a bed that someone is looking at."""
+
+    def __init__(self) -> None:
+        self.until = 0.0
+        self.ecg = Recent(ECG, ECG_S)
+        self.records: deque[Record] = deque(maxlen=RECENT_RECORDS)
 
 
 class BedView:
@@ -35,27 +44,18 @@ class BedView:
         self.index: Record = {}
         self.alerts: dict[str, Record] = {}
         self.trend: deque[float | None] = deque(maxlen=TREND_POINTS)
-        self.rings: dict[str, Ring] = {}
+        self.signals = Recent(SLOW, KEPT_S)
         self._trend_step = -1
-        self._signal_count = 0
         self._valid: dict[str, Any] = {}
-        self._watched_until = 0.0
-        self._recent: deque[Record] | None = None
+        self._watch: _Watch | None = None
 
     def take_frame(self, frame: Frame, now: float) -> None:
-        if len(frame.signals) != self._signal_count:
-            self._signal_count = len(frame.signals)
-            for name, (signal, rate_hz) in SHOWN.items():
-                if signal in frame.signals and name not in self.rings:
-                    self.rings[name] = Ring(signal, rate_hz, LIVE_S)
-        if self._recent is not None:
-            if now > self._watched_until:
-                self._recent = None
-                self.rings.pop("ecg", None)
-            elif "ecg" in frame.signals and "ecg" not in self.rings:
-                self.rings["ecg"] = Ring("ecg", GRID_HZ["ecg"], ECG_S)
-        for ring in self.rings.values():
-            ring.put(frame)
+        self.signals.put(frame)
+        if self._watch is not None:
+            if now > self._watch.until:
+                self._watch = None
+            else:
+                self._watch.ecg.put(frame)
         self._valid = frame.valid
         self.end_s = frame.end
         self.heard_at = now
@@ -68,8 +68,8 @@ class BedView:
                 self._take_index(record)
             elif kind == "alert":
                 self.alerts[record["name"]] = record
-            if self._recent is not None and kind in ("event", "epoch", "alert"):
-                self._recent.append(record)
+            if self._watch is not None and kind in ("event", "epoch", "alert"):
+                self._watch.records.append(record)
 
     def _take_index(self, record: Record) -> None:
         if record["decided_at"] < self.index.get("decided_at", 0):  # Sent again after a restart.
@@ -98,7 +98,7 @@ class BedView:
             state, age_s = "ended", now - self.ended_at
         firing = [alert for alert in self.alerts.values() if alert["state"] == "firing"]
         live = state == "live"
-        pulse = (self._newest("pulse") or self._newest("heart_rate")) if live else None
+        vitals = self.signals.newest() if live else {}
         quality = index.get("quality") or {}
         return {
             "bed": night.bed,
@@ -110,8 +110,8 @@ class BedView:
             "caveat": index.get("caveat"),
             "state": state,
             "age_s": round(age_s, 1),
-            "spo2": self._newest("spo2") if live else None,
-            "pulse": pulse,
+            "spo2": vitals.get("spo2"),
+            "pulse": vitals.get("pulse", vitals.get("heart_rate")),
             **{name: index.get(name) for name in INDEX_FIELDS},
             "trend": list(self.trend),
             "quality": {
@@ -123,14 +123,10 @@ class BedView:
 
     def watch(self, now: float) -> dict[str, Any]:
         """The live traces. The ECG and recent records are kept only while someone keeps asking."""
-        self._watched_until = now + WATCHED_S
-        if self._recent is None:
-            self._recent = deque(maxlen=RECENT_RECORDS)
-        traces = {name: ring.as_json() for name, ring in self.rings.items()}
-        return details(self.index, list(self._recent), traces)
-
-    def _newest(self, name: str) -> float | None:
-        return self.rings[name].newest(self.end_s) if name in self.rings else None
+        watch = self._watch = self._watch or _Watch()
+        watch.until = now + WATCHED_S
+        traces = self.signals.traces(LIVE_S) | watch.ecg.traces()
+        return details(self.index, list(watch.records), {name: trace_json(*t) for name, t in traces.items()})
 
 
 class Board:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import quote
 
 import numpy as np
 from aiohttp import web
@@ -13,14 +14,15 @@ from stream.report import exports, figures
 from stream.report.child import ReportError, render_in_child
 from stream.report.files import file_stem
 from stream.report.stored import NightView, envelope
+from stream.store.archive import Archive, Trace
 from stream.web.site import Json, json_response
-from stream.web.traces import trace_json
+from stream.web.traces import joined, trace_json
 
 if TYPE_CHECKING:
     from stream.engine import Engine
-    from stream.store.archive import Archive, Trace
 
 MAX_SIGNALS_S = 3600
+MAX_NIGHT_S = 2**31
 OVERVIEW_POINTS = 1200
 TREND_FIELDS = ("decided_at", "ahi", "ahi_low", "ahi_high", "hourly_rate")
 #: The report is one file with its styles inside, so it needs a policy of its own. It has no scripts.
@@ -31,23 +33,33 @@ EXPORTS = {
 }
 
 
-def answer(route: str, bed: str, query: Mapping[str, str], archive: Archive, engine: Engine) -> web.Response:
+class Question(NamedTuple):
+    route: str
+    bed: str
+    #: None for the bed's latest.
+    night: str | None
+    query: Mapping[str, str]
+    #: The last minutes of that night, if they are still in memory.
+    newest: dict[str, Trace]
+
+
+def answer(question: Question, archive: Archive, engine: Engine) -> web.Response:
     try:
-        nights = [night.id for night in archive.nights(bed) if query.get("night", night.id) == night.id]
+        nights = [night.id for night in archive.nights(question.bed) if question.night in (None, night.id)]
         if not nights:
             raise web.HTTPNotFound(text="No such night is stored for this bed.")
-        return _answer(route, bed, nights[-1], query, archive, engine)
+        return _answer(question, nights[-1], archive, engine)
     except (InputError, ReportError) as error:
         raise web.HTTPServiceUnavailable(text=f"The night cannot be read: {error}") from error
 
 
-def _answer(
-    route: str, bed: str, night: str, query: Mapping[str, str], archive: Archive, engine: Engine
-) -> web.Response:
+def _answer(question: Question, night: str, archive: Archive, engine: Engine) -> web.Response:
+    route, bed, _, query, newest = question
     if route == "night":
-        return json_response(_night(NightView(archive, bed, night)))
+        return json_response(_night(NightView(archive, bed, night), newest))
     if route == "signals":
-        signals = archive.signals(bed, night, *_stretch(query))
+        stretch = _stretch(query)
+        signals = joined(archive.signals(bed, night, *stretch), newest, *stretch)
         return json_response({"traces": {name: trace_json(*trace) for name, trace in signals.items()}})
     settings = engine.config.section("report")
     if route == "report":
@@ -55,13 +67,14 @@ def _answer(
         headers = {"Content-Type": "text/html; charset=utf-8", "Content-Security-Policy": REPORT_POLICY}
         return web.Response(body=page, headers=headers)
     export, content_type = EXPORTS[route]
-    disposition = f'attachment; filename="{file_stem(bed, night)}-{route}"'
+    disposition = f"attachment; filename*=UTF-8''{quote(file_stem(bed, night))}-{route}"
     headers = {"Content-Type": content_type, "Content-Disposition": disposition}
     return web.Response(body=export(archive, bed, night, settings.zone()), headers=headers)
 
 
-def _night(view: NightView) -> Json:
+def _night(view: NightView, newest: dict[str, Trace]) -> Json:
     night, indexes = view.night, view.records("index")
+    signals = joined(view.signals(), newest, 0, MAX_NIGHT_S)
     return {
         "bed": night.bed,
         "night": night.id,
@@ -73,7 +86,7 @@ def _night(view: NightView) -> Json:
         "events": view.events(),
         "alerts": view.records("alert"),
         "epochs": view.epochs(),
-        "overview": {name: _overview(trace) for name, trace in view.signals().items() if trace.rate_hz == 1},
+        "overview": {name: _overview(trace) for name, trace in signals.items() if trace.rate_hz == 1},
         "display": {"others": figures.other_outputs(view.newest_windows())},
     }
 
@@ -90,7 +103,7 @@ def _stretch(query: Mapping[str, str]) -> tuple[int, int]:
         start_s, end_s = int(query["start_s"]), int(query["end_s"])
     except (KeyError, ValueError):
         start_s = end_s = 0
-    if not 0 <= start_s < end_s <= min(start_s + MAX_SIGNALS_S, 2**31):
+    if not 0 <= start_s < end_s <= min(start_s + MAX_SIGNALS_S, MAX_NIGHT_S):
         raise web.HTTPBadRequest(
             text=f"Give start_s and end_s in whole seconds, at most {MAX_SIGNALS_S} apart."
         )

@@ -15,7 +15,7 @@ from stream.messages import Night, Output, Record
 from stream.sinks.base import Sink
 from stream.sinks.prometheus import CONTENT_TYPE, Metrics
 from stream.web.board import Board
-from stream.web.nights import answer
+from stream.web.nights import Question, answer
 from stream.web.settings import HttpSettings
 from stream.web.site import Json, Site, bed_of, json_response
 
@@ -91,10 +91,14 @@ class Web(Site, Sink):
         return web.Response(body=await self._metrics.render(), headers={"Content-Type": CONTENT_TYPE})
 
     async def serve_night(self, request: web.Request) -> web.Response:
-        route = request.path.removeprefix("/api/")
-        arguments = (route, bed_of(request), request.query, self._archive, self._engine)
+        route, bed = request.path.removeprefix("/api/"), bed_of(request)
+        night, newest = request.query.get("night"), {}
+        if (view := self.board.beds.get(bed)) and night in (None, view.night.id):
+            night, newest = view.night.id, view.signals.traces()
+        question = Question(route, bed, night, request.query, newest)
         thread = self._reporter if route == "report" else self._reader
-        return await asyncio.get_running_loop().run_in_executor(thread, answer, *arguments)
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(thread, answer, question, self._archive, self._engine)
 
     async def serve_end_night(self, request: web.Request) -> web.Response:
         view = self.board.beds.get(bed_of(request))

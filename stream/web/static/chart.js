@@ -8,7 +8,7 @@
 import { clock, eventName, known } from "./format.js";
 
 const GUTTER = 32;
-const LABEL = 18;
+const LABEL = 20;
 const AXIS = 20;
 const TICKS_S = [1, 2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
 
@@ -66,14 +66,14 @@ function text(pen, words, x, y, colour, align = "left") {
 }
 
 function timeAxis({ pen, from, to, width, x }, start, height) {
-  const least = ((to - from) * 70) / (width - GUTTER);
+  const least = ((to - from) * 64) / (width - GUTTER);
   const step = TICKS_S.find((seconds) => seconds >= least) ?? Math.ceil(least / 86400) * 86400;
   const local = start - new Date(start * 1000).getTimezoneOffset() * 60;
   for (let time = Math.ceil((local + from) / step) * step - local; time <= to; time += step) {
     pen.fillStyle = colourOf("line");
     pen.fillRect(Math.round(x(time)), LABEL, 1, height - AXIS - LABEL + 3);
     const label = clock(Math.round(start + time), step < 60);
-    if (x(time) < width - 22) text(pen, label, x(time), height - 4, "dim", "center");
+    if (x(time) + pen.measureText(label).width / 2 < width) text(pen, label, x(time), height - 4, "dim", "center");
   }
 }
 
@@ -150,7 +150,10 @@ function name({ pen, x }, event, top, height) {
   const left = Math.max(x(event.onset), GUTTER) + 3;
   const fits = pen.measureText(eventName(event)).width < x(event.onset + event.duration) - left;
   const y = event.kind === "desaturation" ? top + height - 4 : top + 11;
-  text(pen, fits ? eventName(event) : event.kind[0].toUpperCase(), left, y, event.kind);
+  const label = fits ? eventName(event) : event.kind[0].toUpperCase();
+  pen.fillStyle = `${colourOf("page")}c0`;
+  pen.fillRect(left - 3, y - 11, pen.measureText(label).width + 6, 15);
+  text(pen, label, left, y, event.kind);
 }
 
 function outline({ pen, x }, { onset, duration = 0 }, bottom) {

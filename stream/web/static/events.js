@@ -16,7 +16,7 @@ export class Events {
   #rows = new Map();
   #listed = [];
   #traces = {};
-  #complete = false;
+  #loadedUntil = 0;
   #bed;
 
   constructor(night, onChoice) {
@@ -41,21 +41,23 @@ export class Events {
     arrange(byId("event-rows"), this.#listed.map((event) => this.#row(event)));
     byId("event-empty").hidden = this.#listed.length > 0;
     fill(byId("event-empty"), this.night.loaded ? this.#whyEmpty(kind) : "Loading…");
-    if (this.chosen && (this.#complete || !this.#takeLive())) this.#draw();
+    if (!this.chosen) return;
+    // Around a recent event, the signals are still arriving.
+    if (this.#loadedUntil < Math.min(bed.duration_s, this.#range()[1])) this.#load();
+    else this.#draw();
   }
 
   // An event, `{onset}` for any moment, or null for nothing.
   async choose(choice) {
     this.#rows.get(this.chosen?.id)?.removeAttribute("aria-current");
     this.#rows.get(choice?.id)?.setAttribute("aria-current", "true");
-    [this.chosen, this.#traces, this.#complete] = [choice, {}, false];
+    [this.chosen, this.#traces] = [choice, {}];
     byId("detail").hidden = !choice;
     this.onChoice();
     if (!choice) return;
     const at = clock(this.#bed.start + choice.onset);
     fill(byId("detail-title"), choice.kind ? `${eventName(choice)}: ${number(choice.duration)} s at ${at}` : `Around ${at}`);
-    fill(byId("detail-note"), "");
-    if (!this.#takeLive()) await this.#takeStored(choice);
+    await this.#load();
     byId("detail").scrollIntoView({ block: "nearest" });
   }
 
@@ -64,23 +66,15 @@ export class Events {
     return [Math.max(0, Math.floor(onset - BEFORE_S)), Math.ceil(onset + Math.min(duration, LONGEST_S) + AFTER_S)];
   }
 
-  // The newest minutes come from the live traces, since the archive may not hold them yet.
-  #takeLive() {
-    const [from, to] = this.#range();
-    const traces = Object.entries(this.#bed.traces).filter(([name]) => name !== "ecg");
-    if (!traces.length || traces.some(([, trace]) => trace.start_s > from)) return false;
-    [this.#traces, this.#complete] = [Object.fromEntries(traces), this.#bed.duration_s >= to];
-    this.#draw();
-    return true;
-  }
-
-  async #takeStored(choice) {
+  async #load() {
+    const choice = this.chosen;
     const [start_s, end_s] = this.#range();
+    this.#loadedUntil = this.#bed.duration_s;
     const reply = await request("signals", { ...this.night.query, start_s, end_s }).catch(() => null);
     if (this.chosen !== choice) return;
-    [this.#traces, this.#complete] = [reply?.traces ?? {}, true];
-    if (!reply) fill(byId("detail-note"), "▲ The signals could not be loaded. Choose the event again.");
-    else if (!Object.keys(reply.traces).length) fill(byId("detail-note"), "No signal is stored for this time.");
+    this.#traces = reply?.traces ?? {};
+    const none = Object.keys(this.#traces).length ? "" : "No signal is stored for this time.";
+    fill(byId("detail-note"), reply ? none : "▲ The signals could not be loaded. Choose the event again.");
     this.#draw();
   }
 

@@ -19,14 +19,15 @@ export const tags = (bed) => [
 
 export const value = (amount, unit, digits = 0) => [
   el("span", { class: "value" }, number(amount, digits)),
-  known(amount) && el("small", {}, ` ${unit}`),
+  known(amount) && " ",
+  known(amount) && el("small", { class: "unit" }, unit),
 ];
 
 export function ahi(bed) {
   if (!known(bed.ahi)) return [value(null), el("small", { class: "under" }, "too little signal")];
   const interval = known(bed.ahi_low) ? `(${number(bed.ahi_low)}–${number(bed.ahi_high)})` : "(no interval)";
-  const about = [bed.severity, word("sources", bed.ahi_source)].filter(Boolean).join(" · ");
-  return [value(bed.ahi, interval, 1), el("small", { class: "under" }, about)];
+  const source = el("span", { class: "source" }, `, from ${word("sources", bed.ahi_source)}`);
+  return [value(bed.ahi, interval, 1), el("small", { class: "under" }, bed.severity, source)];
 }
 
 export function trend(bed) {
@@ -52,7 +53,7 @@ function sparkline(rates) {
 export function sensors(bed, brief) {
   const all = Object.entries(bed.quality);
   const good = all.filter(([, sensor]) => sensor.usable);
-  if (brief && bed.state !== "live") return el("span", { class: "sensor" }, number(null));
+  if (brief && bed.state !== "live") return el("span", { class: "sensor" }, "No signal now");
   const sum = brief && good.length > 2;
   const marks = all
     .filter(([, sensor]) => !(sum && sensor.usable))

@@ -2,7 +2,7 @@
 
 import { arrange, byId, el, fill } from "./dom.js";
 import { ahi, alertTitle, isUrgent, sensors, tags, trend, value } from "./figures.js";
-import { span } from "./format.js";
+import { clock, span } from "./format.js";
 
 // Rows that shuffled with every change of a rate could not be read or tapped. Alerts move them at once.
 const REORDER_EVERY_MS = 15000;
@@ -38,7 +38,7 @@ export function showWard(beds) {
   byId("ward-empty").hidden = [...rows.values()].some((row) => !row.hidden);
   fill(byId("ward-empty"), beds.length ? "No bed has that name." : "No beds yet. A bed appears with its first sample.");
   const caveats = [...new Set(beds.map((bed) => bed.caveat).filter(Boolean))];
-  fill(byId("ward-caveats"), caveats, () => caveats.map((text) => el("p", {}, `Child: ${text}`)));
+  fill(byId("ward-caveats"), caveats, () => caveats.map((text) => el("p", {}, text)));
 }
 
 const address = (name) => `#${new URLSearchParams({ bed: name })}`;
@@ -82,5 +82,7 @@ function statusOf(bed) {
   );
   if (bed.state === "stale") chips.push(el("span", { class: "chip" }, `◆ No data for ${span(bed.age_s)}`));
   if (!chips.length) return el("small", { class: "calm" }, "No alerts");
-  return [chips, bed.alerts.length && el("small", {}, bed.alerts[0].message)];
+  const [first] = bed.alerts;
+  const said = first && `${clock(bed.start + first.decided_at, false)} · ${first.message}`;
+  return [chips, said && el("small", { class: "said", title: said }, said)];
 }
