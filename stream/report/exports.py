@@ -29,7 +29,7 @@ def events_csv(archive: Archive, bed: str, night_id: str, zone: tzinfo | None = 
     text.write(",".join(("bed", "night", "time", *EVENT_FIELDS, "note")) + "\r\n")
     for event in view.events():
         time = datetime.fromisoformat(event["time"]).astimezone(zone).isoformat(timespec="seconds")
-        notes = (view.night.simulated and "simulated", _unconfirmed(event), event.get("caveat"))
+        notes = ("simulated" if view.night.simulated else None, _unconfirmed(event), event.get("caveat"))
         cells = (bed, night_id, time, *map(event.get, EVENT_FIELDS), "; ".join(filter(None, notes)))
         writer.writerow(map(_as_text, cells))
     content = text.getvalue()

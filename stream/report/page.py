@@ -49,9 +49,7 @@ def render_report(
     alerts = _episodes(view.records("alert"), view.night.duration_s)
     beats = archive.beats(bed, night_id)
     spo2 = signals["spo2"].values if "spo2" in signals else None
-    heat = getattr(explain, "heat_map", lambda *_: None)(
-        spo2, beats if len(beats) else None, models or ModelSet()
-    )
+    heat = getattr(explain, "heat_map", lambda *_: None)(spo2, beats if len(beats) else None, models)
     svg = night_svg(view, events, alerts, signals, heat.weights if heat else None)
     breathing = [event for event in events if event["kind"] != "desaturation"]
     return _TEMPLATES.get_template("report.html").render(

@@ -30,6 +30,7 @@ class ReportSink(Sink):
     """
 
     name = "report"
+    slow_to_close = True
 
     def __init__(self, place: str | Path, archive: Archive, engine: Engine, several: bool = False) -> None:
         self._place = Path(place).expanduser()
@@ -68,13 +69,12 @@ class ReportSink(Sink):
                 task.add_done_callback(self._pending.discard)
 
     async def close(self) -> None:
-        pending = list(self._pending)
+        if len(self._pending) > 1:
+            log.info("Writing %d more reports", len(self._pending))
         try:
-            await asyncio.gather(*pending)
+            await asyncio.gather(*self._pending)
         finally:
             self._writer.shutdown(wait=False, cancel_futures=True)
-            if left := sum(task.cancelled() or not task.done() for task in pending):
-                log.warning("%d report(s) were not written in time. Use `apneastream nights report`.", left)
 
     def _path(self, night: Night) -> Path:
         stem = file_stem(night.bed, night.id)

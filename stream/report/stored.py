@@ -14,6 +14,9 @@ from stream.messages import Record
 if TYPE_CHECKING:
     from stream.store.archive import Archive, Trace
 
+#: The traces that can be read at the scale of a whole night.
+OVERVIEW = ("spo2", "pulse", "heart_rate")
+
 
 class NightView:
     """`zone` is that of the clock times; None means this machine's."""
@@ -44,7 +47,7 @@ class NightView:
         return {window["model"]: window for window in self.records("window")}
 
     def signals(self) -> dict[str, Trace]:
-        return self.archive.signals(self.night.bed, self.night.id)
+        return self.archive.signals(self.night.bed, self.night.id, names=OVERVIEW)
 
     def moment(self, second: float = 0) -> datetime:
         utc = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=self.night.start + second)

@@ -13,7 +13,7 @@ from replay.errors import InputError
 from stream.report import exports, figures
 from stream.report.child import ReportError, render_in_child
 from stream.report.files import file_stem
-from stream.report.stored import NightView, envelope
+from stream.report.stored import OVERVIEW, NightView, envelope
 from stream.store.archive import Archive, Trace
 from stream.web.site import Json, json_response
 from stream.web.traces import joined, trace_json
@@ -86,7 +86,7 @@ def _night(view: NightView, newest: dict[str, Trace]) -> Json:
         "events": view.events(),
         "alerts": view.records("alert"),
         "epochs": view.epochs(),
-        "overview": {name: _overview(trace) for name, trace in signals.items() if trace.rate_hz == 1},
+        "overview": {name: _overview(trace) for name, trace in signals.items() if name in OVERVIEW},
         "display": {"others": figures.other_outputs(view.newest_windows())},
     }
 
