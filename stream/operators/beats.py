@@ -4,23 +4,24 @@ With both roles, one source is used at a time: it is kept until it fails while t
 Intervals pass through as measured; only impossible ones, and the first after a break, become NaN.
 """
 
+from typing import Any
+
 import numpy as np
 
 from stream.frame import NO_BEATS, NO_ROWS, Frame
 from stream.jit import kernel
 from stream.operators.base import Operator, Settings, State
-from stream.operators.qrs import QrsState
+from stream.operators.fields import fields, median, part, zeros
+from stream.operators.qrs import MAX_RR_S, REFRACTORY_S, QrsState
 
-MIN_RR_S = 0.2
-MAX_RR_S = 5.0
-#: A source stays valid this long after its last possible interval, since beats come seconds apart.
+#: Beats come seconds apart, so `rr` and the heart rate stay valid this long after a possible interval.
 HOLD_S = 5
 #: The heart rate is the median of this many intervals, so that one missed or extra beat is ignored.
 RATE_BEATS = 5
 
 _NO_SECONDS = np.empty(0, np.bool_)
-_NEITHER, _ECG, _RR = 0, 1, 2
-_SOURCE, _RR_UNTIL, _RATE_UNTIL, _LAST_BEAT_S, _SWITCHED, _HELD, _RATE, _INTERVALS = range(8)
+_NEITHER, _ECG, _RR = range(3)
+_TRACK = fields("source", "switched", "beat_s", "rr_until", "rate_until", "beats", "rate", recent=RATE_BEATS)
 
 
 class BeatsSettings(Settings, frozen=True):
@@ -41,9 +42,7 @@ class Beats(Operator):
     settings_type = BeatsSettings
 
     def initial_state(self) -> BeatsState:
-        track = np.zeros(_INTERVALS + RATE_BEATS)
-        track[_LAST_BEAT_S] = -np.inf
-        return BeatsState(track)
+        return BeatsState(zeros(_TRACK))
 
     def process(self, frame: Frame) -> None:
         state = self.state
@@ -61,6 +60,10 @@ class Beats(Operator):
         frame.beats = beats[:count]
         if frame.rr is not None:
             frame.valid["rr"] = rr_valid
+        if frame.final and state.qrs is not None:
+            track = state.track.view(_TRACK)[0]
+            if track["source"] == _ECG and not track["switched"]:
+                frame.beats = np.concatenate([frame.beats, state.qrs.finish(frame.end)])
         if self.settings.emit:
             for time_s, _, decided_at in frame.beats.tolist():
                 frame.emit("beat", int(decided_at), onset=round(time_s, 3))
@@ -72,12 +75,13 @@ def _merge(
     ecg_valid: np.ndarray,
     sent: np.ndarray,
     start: int,
-    track: np.ndarray,
+    state: np.ndarray,
     beats: np.ndarray,
     rate: np.ndarray,
     rr_valid: np.ndarray,
 ) -> int:
     """Fill `beats`, `rate` and `rr_valid` second by second, and return the number of beats."""
+    track = state.view(_TRACK)[0]
     count = detected_to = sent_to = 0
     for second in range(len(rate)):
         now = start + second + 1
@@ -85,59 +89,43 @@ def _merge(
         while detected_to < len(detected) and detected[detected_to, 2] <= now:
             detected_to += 1
         while sent_to < len(sent) and (sent[sent_to, 0] < now or second == len(rate) - 1):
-            if MIN_RR_S <= sent[sent_to, 1] / 1000 <= MAX_RR_S:
-                track[_RR_UNTIL] = now + HOLD_S
+            if REFRACTORY_S <= sent[sent_to, 1] / 1000 <= MAX_RR_S:
+                track.rr_until = now + HOLD_S
             sent_to += 1
-        rr_valid[second] = now < track[_RR_UNTIL]
+        rr_valid[second] = now < track.rr_until
         ecg_works = len(ecg_valid) > 0 and ecg_valid[second]
 
-        source = track[_SOURCE]
+        source = track.source
         if rr_valid[second] and not (source == _ECG and ecg_works):
             source = _RR
-        elif ecg_works or detected_to > detected_from and not rr_valid[second]:
+        elif ecg_works:
             source = _ECG
-        if source != track[_SOURCE]:
-            track[_SWITCHED] = track[_SOURCE] != _NEITHER
-            track[_SOURCE] = source
+        if source != track.source:
+            track.switched, track.source = track.source != _NEITHER, source
 
         from_ecg = source == _ECG
         for row in range(detected_from if from_ecg else sent_from, detected_to if from_ecg else sent_to):
             time_s = detected[row, 0] if from_ecg else sent[row, 0]
             rr_s = detected[row, 1] if from_ecg else sent[row, 1] / 1000
-            if track[_SWITCHED]:
-                # The ECG's beats are decided late, so the other source may have given this one.
-                if time_s < track[_LAST_BEAT_S] + MIN_RR_S:
-                    continue
-                track[_SWITCHED] = 0
+            # The ECG's beats are decided late, so the other source may have given this one.
+            if track.switched and time_s < track.beat_s + REFRACTORY_S:
+                continue
+            if track.switched or not REFRACTORY_S <= rr_s <= MAX_RR_S:
                 rr_s = np.nan
-            if MIN_RR_S <= rr_s <= MAX_RR_S:
-                if now >= track[_RATE_UNTIL]:
-                    track[_HELD] = 0
-                track[_RATE_UNTIL] = now + HOLD_S
-                _update_rate(track, rr_s)
             else:
-                rr_s = np.nan
+                _follow_rate(track, rr_s, now)
             beats[count, 0], beats[count, 1], beats[count, 2] = time_s, rr_s, now
-            track[_LAST_BEAT_S] = time_s
+            track.beat_s, track.switched = time_s, 0
             count += 1
-        rate[second] = track[_RATE] if now < track[_RATE_UNTIL] else np.nan
+        rate[second] = track.rate if now < track.rate_until else np.nan
     return count
 
 
-@kernel
-def _update_rate(track: np.ndarray, rr_s: float) -> None:
-    """Set the rate from the median of the newest intervals, once there are three to compare."""
-    track[_INTERVALS + int(track[_HELD]) % RATE_BEATS] = rr_s
-    track[_HELD] += 1
-    held = min(int(track[_HELD]), RATE_BEATS)
-    track[_RATE] = np.nan
-    if held < 3:
-        return
-    median_s = np.inf
-    for i in range(held):
-        not_longer = 0
-        for j in range(held):
-            not_longer += track[_INTERVALS + j] <= track[_INTERVALS + i]
-        if not_longer > held // 2:
-            median_s = min(median_s, track[_INTERVALS + i])
-    track[_RATE] = 60 / median_s
+@part
+def _follow_rate(track: Any, rr_s: float, now: int) -> None:
+    if now >= track.rate_until:
+        track.beats = 0
+    track.recent[int(track.beats) % RATE_BEATS] = rr_s
+    track.beats += 1
+    track.rate = 60 / median(track.recent, track.beats) if track.beats >= 3 else np.nan
+    track.rate_until = now + HOLD_S

@@ -134,7 +134,7 @@ def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
             else:
                 lost += 1
                 channel.lost_samples += 1
-                broken |= channel.lost_samples > BRIDGE_S * RATE_HZ or channel.present_s == 0
+                broken |= channel.lost_samples > (BRIDGE_S * RATE_HZ if channel.present_s else RATE_HZ // 2)
             total += last
         steps[step] = total * STEPS_HZ / RATE_HZ
         total = 0.0
@@ -142,9 +142,7 @@ def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
             total += steps[step - back]
         smooth[kept + step] = total / span
     channel.last = last
-    channel.present_s = (
-        0 if broken and lost == RATE_HZ or broken and channel.present_s else channel.present_s + 1
-    )
+    channel.present_s = 0 if broken else channel.present_s + 1
     channel.flat_s = channel.flat_s + 1 if rough == 0 else 0
     # The first second holds the jump to the signal's offset, which is not noise.
     channel.roughness = 0 if channel.present_s <= 1 else 0.5 * (channel.roughness + rough / RATE_HZ)

@@ -30,3 +30,15 @@ def part(function: F) -> F:
     """
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(F, numba.njit(error_model="numpy", **options)(function))
+
+
+@part
+def median(ring: np.ndarray, written: float) -> float:
+    """The upper median of a short ring buffer to which so many values have been written."""
+    held, middle = min(int(written), len(ring)), np.inf
+    for i in range(held):
+        not_above = 0
+        for j in range(held):
+            not_above += ring[j] <= ring[i]
+        middle = min(middle, ring[i] if not_above > held // 2 else np.inf)
+    return middle
