@@ -1,17 +1,25 @@
 """Labelled nights as the models will see them live: replayed through the engine's own operators."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
+from replay.base import DEFAULT_OPTIONS, ReadOptions
+from replay.collection import NightEntry, list_nights
 from replay.errors import InputError
-from stream.frame import EPOCH_S, GRID_HZ, NO_BEATS, Frame
+from replay.labels import find_labels
+from replay.recording import merge, open_recording
+from stream.engine import Engine
+from stream.frame import EPOCH_S, GRID_HZ, Frame
+from stream.inference import ModelSet
+from stream.scoring import outputs_of
 
-_CHUNK_S = 1800
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,7 @@ class Night:
     signals: dict[str, np.ndarray] = field(default_factory=dict)
     #: The rule-based methods' evidence: rows of (decided_at, onset, seconds, events).
     evidence: dict[str, np.ndarray] = field(default_factory=dict)
+    simulated: bool = False
 
     @property
     def key(self) -> str:
@@ -58,58 +67,61 @@ class Night:
             return len(self.events) / hours
         return float(self.labels[:, 2].sum() / hours) if self.label_s == EPOCH_S else None
 
-    def epoch_labels(self) -> np.ndarray:
+    def epoch_labels(self, labels: np.ndarray | None = None) -> np.ndarray:
         """Per whole 30 s epoch, the label of the span that holds its middle; NaN where there is none."""
+        labels = self.labels if labels is None else labels
         middles = (np.arange(self.duration_s // EPOCH_S) + 0.5) * EPOCH_S
-        row = np.searchsorted(self.labels[:, 0], middles, side="right") - 1
-        onset, duration, apneic = self.labels[row].T
+        row = np.searchsorted(labels[:, 0], middles, side="right") - 1
+        onset, duration, apneic = labels[row].T
         return np.where((row >= 0) & (middles < onset + duration), apneic, np.nan).astype(np.float32)
 
 
-def load_nights(folder: Path, signals: Collection[str] = ()) -> list[Night]:
+def load_nights(
+    folder: Path, signals: Collection[str] = (), reading: ReadOptions = DEFAULT_OPTIONS
+) -> list[Night]:
     """Every night under `folder` that has apnea labels. `signals` names more to keep, such as "flow"."""
-    from tqdm import tqdm
-
-    from replay.collection import list_nights
-    from replay.labels import find_labels
-    from replay.recording import merge, open_recording
-
-    nights = []
-    for entry in tqdm(list_nights(folder), "Reading nights", disable=None, leave=False):
-        labels = next(filter(None, map(find_labels, entry.paths)), None)
-        if labels is None or labels.epochs is None:
-            continue
-        frames = _replay(merge([open_recording(path) for path in entry.paths]))
-        beats = np.concatenate([NO_BEATS, *(frame.beats for frame in frames)])
-        kept = {name: _join(frames, name) for name in signals}
-        nights.append(
-            Night(
-                collection=entry.collection,
-                name=entry.name,
-                subject=entry.subject,
-                duration_s=frames[-1].end,
-                labels=np.asarray(labels.epochs, float),
-                ahi=entry.ahi,
-                spo2=_join(frames, "spo2_clean"),
-                beats=beats if len(beats) else None,
-                signals={name: values for name, values in kept.items() if values is not None},
-                evidence=_evidence(frames),
-            )
-        )
+    entries = tqdm(list_nights(folder, reading), "Reading nights", disable=None, leave=False)
+    nights = [night for entry in entries if (night := _load(entry, signals, reading))]
     if not nights:
-        raise InputError(f"{folder}: no recording with apnea labels beside it. See docs/training.md.")
+        raise InputError(f"{folder}: no recording has apnea labels. docs/training.md lists their formats.")
     return nights
 
 
-def _replay(recording: Any) -> list[Frame]:
-    from stream import Engine
-    from stream.inference import ModelSet
-    from stream.messages import EndNight
-    from stream.sources.recording import packets
-
-    engine = Engine(models=ModelSet(()))
-    messages = [*packets(recording, _CHUNK_S), EndNight(recording.name)]
-    return [output.frame for output in engine.process(messages)]
+def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> Night | None:
+    labels = next(filter(None, (find_labels(path, reading) for path in entry.paths)), None)
+    if labels is None:
+        log.warning("%s has no labels and is left out.", entry.paths[0])
+        return None
+    by_minute = len(labels.epochs) and not labels.events and np.all(labels.epochs[:, 1] == 2 * EPOCH_S)
+    rows = labels.as_epochs(2 * EPOCH_S if by_minute else EPOCH_S)
+    if not len(rows):
+        return None
+    recording = merge([open_recording(path, reading) for path in entry.paths])
+    engine = Engine(models=ModelSet(()), raise_errors=True)
+    frames = [output.frame for output in outputs_of(recording, engine)]
+    if not frames or frames[-1].end < 2 * EPOCH_S:
+        log.warning("%s is shorter than a minute and is left out.", entry.paths[0])
+        return None
+    beats = np.concatenate([frame.beats for frame in frames])
+    spo2 = _join(frames, "spo2_clean")
+    events = [
+        (event.onset, event.duration, {"apnea": 0, "hypopnea": 1}.get(event.kind, np.nan))
+        for event in labels.events
+    ]
+    return Night(
+        collection=entry.collection,
+        name=entry.name,
+        subject=entry.subject,
+        duration_s=frames[-1].end,
+        labels=rows[np.argsort(rows[:, 0])].astype(float),
+        events=np.array(events, float) if events else None,
+        ahi=entry.ahi,
+        spo2=spo2 if spo2 is not None and np.isfinite(spo2).any() else None,
+        beats=beats if np.isfinite(beats[:, 1]).any() else None,
+        signals={name: values for name in signals if (values := _join(frames, name)) is not None},
+        evidence=_evidence(frames),
+        simulated=recording.simulated,
+    )
 
 
 def _join(frames: list[Frame], name: str) -> np.ndarray | None:
