@@ -19,7 +19,6 @@ from stream.watchdog import LoadGuard, OutageGuard, Watchdog
 
 if TYPE_CHECKING:
     from stream.engine import Engine
-    from stream.store.recovery import Repeats
     from stream.store.store import Store
 
 # A replay's packets hold many minutes each, so its queues are short.
@@ -84,7 +83,6 @@ class Service:
         self._committed = 0
         self._watchdog = Watchdog(self.settings.end_after_silence_s)
         self._load = LoadGuard(self.settings.shed_lag_s, self.health)
-        self._repeats: Repeats | None = None
         self._outage: OutageGuard | None = None
         self._scoring_since: float | None = None
 
@@ -129,7 +127,7 @@ class Service:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     async def _close(self, sink: Sink) -> None:
-        if sink.name == "report":  # A ward's reports take minutes, and each one comes to an end.
+        if sink.slow_to_close:
             await sink.close()
         else:
             await self._bounded(sink.close(), f"the {sink.name} output did not close")
@@ -155,6 +153,8 @@ class Service:
             if self.store.outbox.link:
                 self._start(self.store.outbox.run(self.store.outbox.link))
         self.ready.set()
+        if self.store and self.store.durable:
+            log.info("ready for samples")
         self._start(self._stop_after([self._start(source.run(self.inbox)) for source in self.sources]))
         watchers = [self._start(self._tick())]
         if self.store and self.store.durable:
@@ -175,10 +175,9 @@ class Service:
 
         def resume(night: Night, records: list[Record]) -> None:
             for sink in self.sinks:
-                if hasattr(sink, "resume"):
-                    sink.resume(night, records)
+                sink.resume(night, records)
 
-        down_s, self._repeats = await recover(store, self.engine, resume, self._deliver)
+        down_s = await recover(store, self.engine, resume, self._deliver)
         self._committed = store.batch
         if down_s >= self.settings.end_after_silence_s and self.engine.beds:
             self._outage = OutageGuard(store.reached(), self.settings.end_after_silence_s)
@@ -196,8 +195,8 @@ class Service:
             scored_at = time.monotonic()
             entries = inbox.take(BATCH_MESSAGES)
             self._scoring_since = entries[0][2] if entries else None
-            if self._repeats:
-                entries = self._repeats.blank(entries)
+            if self.store:
+                self.store.receipts.blank_repeats(entries)
             messages = [message for message, _, _ in entries if message is not None]
             await self._score(messages, [ack for _, ack, _ in entries if ack])
             self._scoring_since = None
@@ -212,7 +211,7 @@ class Service:
             self._load.count(outputs)
         if self.store:
             if messages:
-                self.store.stage(messages, outputs)
+                self.store.stage(messages, outputs, acks)
             self.store.take_snapshots(self.engine)
             await self._scored.put(_Scored(self.store.batch, outputs, acks))
         else:

@@ -69,6 +69,8 @@ def list_nights(bed: str | None, as_json: bool, state: Path | None, config: Path
     """Show the stored nights of one bed, or of all."""
     import json
 
+    from stream.table import figure, table
+
     summaries = [_summary(*pair) for pair in _nights(_open(state, config)[1], bed)]
     if as_json:
         for summary in summaries:
@@ -77,18 +79,12 @@ def list_nights(bed: str | None, as_json: bool, state: Path | None, config: Path
     if not summaries:
         click.echo("No stored nights.")
         return
-    rows = [("BED", "NIGHT", "STATE", "HOURS", "VALID", "AHI", "SOURCE", "")]
+    rows = []
     for s in summaries:
-        figures = (s["duration_s"] / 3600, s["valid_hours"], s["ahi"])
-        shown = ["-" if figure is None else f"{figure:.1f}" for figure in figures]
         marks = ["simulated"] * s["simulated"] + ["child profile"] * (s["profile"] == "child")
-        hours, valid, ahi = shown
-        rows.append(
-            (s["bed"], s["night"], s["state"], hours, valid, ahi, s["ahi_source"] or "-", ", ".join(marks))
-        )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+        figures = map(figure, (s["duration_s"] / 3600, s["valid_hours"], s["ahi"]))
+        rows.append((s["bed"], s["night"], s["state"], *figures, s["ahi_source"], ", ".join(marks)))
+    click.echo(table(("Bed", "Night", "State", "Hours", "Valid hours", "AHI", "Source", "Note"), rows))
 
 
 def _write(output: str, content: bytes) -> None:

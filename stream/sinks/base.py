@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from stream.messages import Output
+from stream.messages import Night, Output, Record
 
 
 class Sink:
@@ -15,9 +15,14 @@ class Sink:
     """
 
     name: ClassVar[str] = "sink"
+    #: A live stop gives up on a sink that is slow to close, unless its closing is long but sure to end.
+    slow_to_close: ClassVar[bool] = False
 
     async def open(self) -> None:
         """Get ready. An InputError here stops the command before any sample is read."""
+
+    def resume(self, night: Night, records: Sequence[Record]) -> None:
+        """After a restart and before any `write`: a night in progress, with its alerts and newest index."""
 
     async def write(self, outputs: Sequence[Output]) -> None:
         raise NotImplementedError

@@ -1,9 +1,23 @@
 """What a source is."""
 
 from collections.abc import Callable
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from stream.messages import Message
+
+
+class Receipt(NamedTuple):
+    """An `ack` that also names its delivery, so that the store knows it if it comes again after a crash."""
+
+    acknowledge: Callable[[], None]
+    #: The transport's number for the delivery, which it reuses in time, and a 32-bit sum of the content.
+    slot: int
+    mark: int
+    #: The transport says that it may have delivered this before.
+    repeated: bool
+
+    def __call__(self) -> None:
+        self.acknowledge()
 
 
 class Inbox(Protocol):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import filelock
 
 from replay.errors import InputError
+from stream.store.receipts import KEPT
 from stream.store.schema import connect
 from stream.store.traces import TraceRow
 
@@ -63,6 +64,7 @@ class Commit:
     #: The oldest batch that some bed's snapshot does not cover.
     keep_from: int = 0
     journal: list[tuple[int, bytes]] = field(default_factory=list)
+    receipts: list[tuple[int, bytes]] = field(default_factory=list)
     snapshots: dict[str, Snapshot] = field(default_factory=dict)
     beds: dict[str, tuple[str, str, int]] = field(default_factory=dict)
     nights: dict[int, NightRow] = field(default_factory=dict)
@@ -77,6 +79,7 @@ class Saved(NamedTuple):
     beds: list[tuple[str, str, int]]
     snapshots: list[Snapshot]
     open_nights: list[NightRow]
+    receipts: list[tuple[int, bytes]]
 
 
 class Database:
@@ -123,6 +126,7 @@ class Database:
             self._select("SELECT * FROM beds"),
             [Snapshot(*row) for row in self._select("SELECT * FROM snapshots")],
             [NightRow(*row) for row in self._select("SELECT * FROM nights WHERE NOT ended")],
+            self._select("SELECT * FROM receipts ORDER BY count"),
         )
 
     def journal_after(self, batch: int) -> list[tuple[int, bytes]]:
@@ -148,12 +152,16 @@ class Database:
             if commit.snapshots:
                 # First, so that a full disk can reuse the pages.
                 db.execute("DELETE FROM journal WHERE batch < ?", (commit.keep_from,))
+                db.execute(
+                    "DELETE FROM receipts WHERE count < (SELECT max(count) - ? FROM receipts)", (KEPT,)
+                )
                 self._insert("REPLACE INTO snapshots", commit.snapshots.values())
                 if any(snapshot.data is None for snapshot in commit.snapshots.values()):
                     db.execute("DELETE FROM snapshots WHERE data IS NULL AND batch < ?", (commit.keep_from,))
             self._insert(
                 "REPLACE INTO journal", [row for row in commit.journal if row[0] >= commit.keep_from]
             )
+            self._insert("REPLACE INTO receipts", commit.receipts)
             self._insert("REPLACE INTO beds", commit.beds.values())
             self._insert("REPLACE INTO nights", commit.nights.values())
             self._insert("INSERT OR IGNORE INTO records", commit.records)

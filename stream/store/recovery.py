@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from stream.health import log
-from stream.messages import EndNight, Message, Night, Output, Packet, Record, Shed
-from stream.queues import Entry
+from stream.messages import Message, Night, Output, Record, Shed
 from stream.store import journal
 from stream.store.database import Saved
 from stream.store.store import Store
@@ -19,64 +18,16 @@ if TYPE_CHECKING:
 Deliver = Callable[[Sequence[Output]], Awaitable[None]]
 Resume = Callable[[Night, list[Record]], None]
 
-#: A broker sends unacknowledged messages again as soon as the engine is back.
-REDELIVERY_S = 30.0
 
-
-class Repeats:
-    """Messages that were stored but perhaps not acknowledged, of beds whose night ended just before a crash.
-
-    The engine knows a repeat within a night. Across the end of one, it would begin a night of its own.
-    """
-
-    def __init__(self) -> None:
-        self._seen: dict[str, set[int]] = {}
-        self._ended: set[str] = set()
-        self._until: float | None = None
-
-    def __bool__(self) -> bool:
-        return bool(self._ended)
-
-    def learn(self, messages: Sequence[Message]) -> None:
-        for message in messages:
-            if isinstance(message, Packet | EndNight):
-                self._seen.setdefault(message.bed, set()).add(_fingerprint(message))
-            if isinstance(message, EndNight):
-                self._ended.add(message.bed)
-
-    def finish(self) -> "Repeats":
-        self._seen = {bed: self._seen[bed] for bed in self._ended}
-        return self
-
-    def blank(self, entries: list[Entry]) -> list[Entry]:
-        """Leave only the acknowledgement of each repeat. A bed's first new message ends its repeats."""
-        for i, (message, ack, arrived) in enumerate(entries):
-            if ack is None or not isinstance(message, Packet | EndNight):
-                continue
-            self._until = self._until or arrived + REDELIVERY_S
-            if arrived > self._until:
-                self._ended.clear()
-            if message.bed in self._ended and _fingerprint(message) in self._seen[message.bed]:
-                entries[i] = (None, ack, arrived)
-            else:
-                self._ended.discard(message.bed)
-        return entries
-
-
-def _fingerprint(message: Packet | EndNight) -> int:
-    if isinstance(message, EndNight):
-        return 0
-    return hash(tuple((chunk.role, chunk.t, chunk.values.tobytes()) for chunk in message.chunks))
-
-
-async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliver) -> tuple[float, Repeats]:
+async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliver) -> float:
     """Restore the snapshots and score the journal again. Returns the seconds since the last commit."""
     database = store.database
     saved: Saved = await store.call(database.load)
     store.resume(saved.progress)
     store.names.load(saved.beds)
+    store.receipts.load(saved.receipts)
     if not store.durable:
-        return 0.0, Repeats()
+        return 0.0
 
     covered = {snapshot.bed: snapshot.batch for snapshot in saved.snapshots}
     unusable = set()
@@ -100,7 +51,7 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
             texts = await store.call(database.standing_records, row.key)
             resume(store.reopen(row), [msgspec.json.decode(text) for text in texts])
 
-    repeats = await _score_journal(store, engine, covered, deliver)
+    await _score_journal(store, engine, covered, deliver)
 
     for row in saved.open_nights:
         if row.bed not in engine.beds or store.night_id(row.bed) != row.id:
@@ -110,13 +61,11 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
     await store.commit(store.batch)
     if engine.beds:
         log.info("resumed %d night(s) in progress", len(engine.beds))
-    return max(0.0, time.time() - saved.progress.saved_at), repeats
+    return max(0.0, time.time() - saved.progress.saved_at)
 
 
-async def _score_journal(
-    store: Store, engine: "Engine", covered: dict[str, int], deliver: Deliver
-) -> Repeats:
-    number, repeats = 0, Repeats()
+async def _score_journal(store: Store, engine: "Engine", covered: dict[str, int], deliver: Deliver) -> None:
+    number = 0
     while entries := await store.call(store.database.journal_after, number):
         for number, data in entries:
             try:
@@ -126,7 +75,6 @@ async def _score_journal(
                     "state_unusable", f"stored samples are damaged and become a gap: {error}"
                 )
                 continue
-            repeats.learn(batch.messages)
             messages: list[Message] = [Shed(batch.shed)]
             messages += [m for m in batch.messages if isinstance(m, Shed) or covered.get(m.bed, 0) < number]
             store.names.recalled = batch.nights
@@ -136,4 +84,3 @@ async def _score_journal(
     store.names.recalled = []
     stop_shedding = [Shed(False)]
     store.note(number, stop_shedding, engine.process(stop_shedding), new=False)
-    return repeats.finish()

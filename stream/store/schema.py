@@ -35,6 +35,7 @@ CREATE TABLE traces (
     data BLOB NOT NULL, PRIMARY KEY (night, name, start_s)
 );
 CREATE TABLE snapshots (bed TEXT PRIMARY KEY, batch INTEGER NOT NULL, data BLOB);
+CREATE TABLE receipts (count INTEGER PRIMARY KEY, data BLOB NOT NULL);
 CREATE TABLE journal (batch INTEGER PRIMARY KEY, data BLOB NOT NULL);
 """
 

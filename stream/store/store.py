@@ -15,10 +15,12 @@ import msgspec
 
 from stream.health import Health, log
 from stream.messages import Message, Night, Output, Record, Shed
+from stream.queues import Ack
 from stream.store import journal
 from stream.store.database import Commit, Database, NightRow, Progress, Snapshot
 from stream.store.naming import NightNames
 from stream.store.outbox import Outbox
+from stream.store.receipts import Receipts
 from stream.store.schema import night_key
 from stream.store.settings import StateSettings
 from stream.store.traces import TraceBuffer
@@ -56,6 +58,7 @@ class Store:
         self.health = health
         self.durable = durable
         self.names = NightNames()
+        self.receipts = Receipts()
         self.outbox = Outbox(
             lambda seq, limit: self.call(database.records_after, seq, limit), settings.outbox_records, health
         )
@@ -96,12 +99,13 @@ class Store:
         """The Unix time, by its own clock, that each night in progress has been scored up to."""
         return {bed: current.night.start + current.traces.end for bed, current in self._nights.items()}
 
-    def stage(self, messages: Sequence[Message], outputs: Sequence[Output]) -> None:
+    def stage(self, messages: Sequence[Message], outputs: Sequence[Output], acks: Sequence[Ack] = ()) -> None:
         """Add a batch that the engine has just scored to the next commit."""
         self.batch += 1
         commit, given = self._next, self.names.given
         if self.durable:
             commit.journal.append((self.batch, journal.encode(journal.Batch(self._shed, given, messages))))
+            self.receipts.add(acks)
         commit.beds.update((bed, self.names.beds[bed]) for bed, _ in given)
         given.clear()
         self.note(self.batch, messages, outputs, new=True)
@@ -191,6 +195,7 @@ class Store:
             commit.snapshots[snapshot.bed] = snapshot
         oldest_dirty, _ = next(iter(self._dirty.values()), (self.batch + 1, now))
         commit.keep_from = min([oldest_dirty, *(entry.first_batch for entry in held)])
+        commit.receipts = self.receipts.take_rows()
         commit.progress = Progress(self.batch, self._record, self.outbox.sent, time.time())
         return commit
 

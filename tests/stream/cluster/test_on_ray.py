@@ -1,0 +1,164 @@
+"""A real Ray on 127.0.0.1: a head without CPUs, which keeps the state, and a second node for the workers."""
+
+import contextlib
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from urllib.request import urlopen
+
+import pytest
+
+from replay.simulator import simulate
+from replay.writer import write_edf
+from stream.cluster.placement import Ledger, home_of
+from stream.messages import EndNight
+from stream.store.archive import find_archives
+from tests.stream.feeds import Bedside, by_bed, logged, night, side_by_side, stored, unbroken
+from tests.support import APNEASTREAM, Mosquitto, find_program, free_port, listening, wait_until
+
+BEDS = [f"bed-{n}" for n in range(8)]
+
+
+@pytest.fixture(scope="module")
+def ray_address():
+    pytest.importorskip("ray")
+    with contextlib.ExitStack() as stack:
+        # Short, because Ray puts Unix sockets under it.
+        home = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="ray", ignore_cleanup_errors=True))
+        )
+        # Without this file Ray asks cloud metadata addresses where it is.
+        (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+        patch = stack.enter_context(pytest.MonkeyPatch.context())
+        patch.setenv("HOME", str(home))
+        patch.setenv("RAY_TMPDIR", str(home))
+        patch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+        patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+        port = free_port()
+        address = f"127.0.0.1:{port}"
+        common = (
+            "start --block --node-ip-address=127.0.0.1 --object-store-memory=100000000 --disable-usage-stats"
+        )
+        ports = "--min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0"
+        nodes = {
+            "head": f"--head --port={port} --num-cpus=0 --include-dashboard=false",
+            "workers": f"--address={address} --num-cpus=3",
+        }
+        for name, own in nodes.items():
+            log = home / f"{name}.log"
+            command = [sys.executable, "-u", "-m", "ray.scripts.scripts", *f"{common} {ports} {own}".split()]
+            with log.open("wb") as output:
+                node = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
+            stack.callback(end_group, node)
+            wait_until(
+                lambda node=node, log=log: node.poll() is not None or logged(log, "runtime started"), 240
+            )
+            assert node.poll() is None and listening(port), log.read_text()
+        yield address
+
+
+def end_group(node):
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(node.pid, signal.SIGKILL)
+    node.wait()
+
+
+def get(url):
+    with urlopen(url, timeout=60) as reply:
+        return reply.read().decode()
+
+
+def beds_in_metrics(target):
+    return set(re.findall(r'bed="([^"]+)"', get(f"http://{target}/metrics")))
+
+
+@pytest.mark.skipif(not find_program("mosquitto"), reason="needs Mosquitto")
+def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
+    ray_address, tmp_path, spawn, cli
+):
+    roles = [("spo2", "pulse", "ecg"), ("spo2", "flow"), ("spo2", "rr"), ("spo2",)]
+    first = side_by_side(*(night(bed, 900, n, roles[n % 4], 3) for n, bed in enumerate(BEDS)))
+    ends = [EndNight(bed) for bed in BEDS]
+    # The same clock again, so a bed that has moved must still know its last night's id.
+    second = side_by_side(*(night(bed, 120, 9) for bed in BEDS))
+    a, b, c = (len(first) * n // 4 for n in (1, 2, 3))
+    state, lines, log, config = (tmp_path / name for name in ("state", "out.jsonl", "log", "config.toml"))
+    config.write_text("[service]\nkeep_nights_open = true\n[state]\nsnapshot_s = 1\n")
+    http = f"127.0.0.1:{free_port()}"
+
+    with (
+        Mosquitto(tmp_path / "broker", "max_queued_messages 100000") as broker,
+        Bedside(broker) as bedside,
+        log.open("ab") as errors,
+    ):
+
+        def start(*more):
+            seen = len(bedside.statuses)
+            options = ["--mqtt", broker.url, "--state", state, "--jsonl", lines, "--http", http]
+            process = spawn(*APNEASTREAM, "run", "--cluster", ray_address, *options, *more, stderr=errors)
+            wait_until(lambda: "online" in bedside.statuses[seen:] or process.poll() is not None, 300)
+            assert process.poll() is None, log.read_text()
+            return process
+
+        cluster = start("--config", config)
+        bedside.send(first[:a])
+        bedside.wait_for(unbroken(first[:a], end=False))
+
+        (group,) = json.loads(get(f"http://{http}/api/targets"))
+        shares = [{bed for bed in BEDS if home_of(bed, (0, 1)) == worker} for worker in (0, 1)]
+        assert all(shares) and sorted(map(sorted, map(beds_in_metrics, group["targets"]))) == sorted(
+            map(sorted, shares)
+        )
+        assert sorted(row["bed"] for row in json.loads(get(f"http://{http}/api/ward"))["beds"]) == BEDS
+        assert "</html>" in get(f"http://{http}/api/report?bed={BEDS[0]}")
+        assert not logged(log, "shares this node")
+
+        (pid,) = logged(log, r"worker 1 is up on \S+ \(pid (\d+)\)")
+        bedside.send(first[a:b])
+        os.kill(int(pid), signal.SIGKILL)
+        bedside.send(first[b:c])
+        bedside.wait_for(unbroken(first[:c], end=False), 300)
+        assert len(logged(log, "worker 1 is up")) == 2
+        cluster.terminate()
+        assert cluster.wait(120) == 0, log.read_text()
+
+        bedside.send(first[c:])
+        before = Ledger.load(state).owners
+        cluster = start("--workers", 3)
+        assert Ledger.load(state).owners == before
+        bedside.send(ends)
+        staying = {bed: owner for bed, owner in before.items() if home_of(bed, (0, 1, 2)) != 2}
+        assert 0 < len(BEDS) - len(staying) <= len(BEDS) / 2
+        wait_until(lambda: Ledger.load(state).owners == staying)
+        bedside.send(second)
+        bedside.wait_for(unbroken([*first, *ends, *second], end=False))
+        assert Ledger.load(state).owners == dict.fromkeys(BEDS, 2) | staying
+        cluster.terminate()
+        assert cluster.wait(120) == 0, log.read_text()
+        expected = unbroken([*first, *ends, *second])
+        bedside.wait_for(expected)
+
+    assert by_bed(bedside.records) == expected
+    assert by_bed(map(json.loads, lines.read_text().splitlines())) == expected
+    kept = [record for archive in find_archives(state) for own in stored(archive).values() for record in own]
+    assert by_bed(kept) == expected and len(kept) == sum(map(len, expected.values()))
+    assert len(cli("nights", "list", "--json", "--state", state).stdout.splitlines()) == 2 * len(BEDS)
+
+
+def test_a_batch_replay_gives_the_same_records_on_the_cluster(ray_address, tmp_path, cli):
+    for seed in range(3):
+        write_edf(simulate(f"night{seed}", seed, 600, roles=("spo2", "pulse")), tmp_path / f"night{seed}.edf")
+    alone = cli("replay", tmp_path, "--jsonl", "-")
+    spread = cli("replay", tmp_path, "--jsonl", "-", "--cluster", ray_address)
+    assert alone.returncode == spread.returncode == 0, spread.stderr
+    assert spread.stdout == alone.stdout and alone.stdout.count('"final":true') == 3
+
+
+def test_an_address_where_nothing_listens_gets_one_message(cli):
+    result = cli("run", "--mqtt", "mqtt://127.0.0.1:1", "--cluster", f"127.0.0.1:{free_port()}")
+    assert result.returncode == 2 and "no Ray cluster answers" in result.stderr
