@@ -151,7 +151,7 @@ class RunRecording(Recording):
 
     def runs(self, since_s: float, until_s: float) -> Sequence[Run]:
         near = (self._since_s <= until_s) & (self._until_s >= since_s)
-        return [self._runs[index] for index in np.flatnonzero(near)]
+        return [self._runs[index] for index in np.flatnonzero(near).tolist()]
 
 
 class ArrayRecording(RunRecording):

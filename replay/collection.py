@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,14 +47,19 @@ def list_nights(folder: str | os.PathLike[str], options: ReadOptions = DEFAULT_O
         if rows and not entry:
             log.warning("%s is not in %s, so it counts as a person of its own.", paths[0], INDEX_NAME)
         entry = entry or NightEntry("", name, "", None, "", [])
-        collection, subject = entry.collection or home.name, entry.subject or name
+        collection = home.name if words(entry.collection) in ("", words(home.name)) else entry.collection
+        subject = entry.subject or name
         nights.append(entry._replace(collection=collection, name=name, subject=subject, paths=paths))
     return nights
 
 
 def _key(collection: str, night: str) -> tuple[str, str]:
     # A spreadsheet turns the name 007 into 7.
-    return collection.casefold(), night.lstrip("0") if night.isdigit() else night.casefold()
+    return words(collection), night.lstrip("0") if night.isdigit() else _folded(night)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _read_index(path: Path, options: ReadOptions) -> dict[tuple[str, str], NightEntry]:
@@ -65,6 +71,7 @@ def _read_index(path: Path, options: ReadOptions) -> dict[tuple[str, str], Night
     )
     header = [words(name) for name in table.header]
     entries = {}
+    subjects: dict[str, str] = {}  # one spelling for each, so that nobody is split in two
     for lines, columns in table.batches():
         for line, *cells in zip(lines, *columns, strict=True):
             row = dict.fromkeys(("collection", "subject", "ahi", "group"), "")
@@ -73,7 +80,8 @@ def _read_index(path: Path, options: ReadOptions) -> dict[tuple[str, str], Night
             if not ahi >= 0 and any(character.isdigit() for character in row["ahi"]):
                 raise table.error(line, f"ahi is {row['ahi'][:40]!r}. Give events per hour, or nothing.")
             name = bed_name(Path(row["night"]))
+            subject = subjects.setdefault(_folded(row["subject"]), row["subject"])
             entries[_key(row["collection"], name)] = NightEntry(
-                row["collection"], name, row["subject"], None if math.isnan(ahi) else ahi, row["group"], []
+                row["collection"], name, subject, None if math.isnan(ahi) else ahi, row["group"], []
             )
     return entries

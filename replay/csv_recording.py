@@ -78,11 +78,16 @@ def open_csv(path: Path, options: ReadOptions) -> Recording:
     times_s, values = times_s[rows], {role: column[rows] for role, column in values.items()}
     if "spo2" in values and is_fraction(values["spo2"]):
         values["spo2"] = np.round(values["spo2"].astype(np.float64) * 100, 2).astype(np.float32)
+    if len(times_s) > 10 and times_s[0] == times_s[-1]:
+        raise InputError(f"{path}: every row has the same time. Save the times in full, with their seconds.")
     runs = []
     if "rr" in values:
         runs.append(_beats(times_s, values.pop("rr"), axis.resolution_s, timeline, alone=not values))
     if values:
-        runs += _regular(_spread(times_s, axis.resolution_s, timeline), values, timeline)
+        times_s = _spread(times_s, axis.resolution_s, timeline)
+        if not runs and (axis.dated or axis.clock):
+            axis, times_s = axis.later(float(times_s[0])), times_s - times_s[0]
+        runs += _regular(times_s, values, timeline)
     rates_hz = {run.role: run.rate_hz for run in runs}
     channels = {
         role: Channel(table.header[column], rates_hz[role], UNITS.get(role, ""))
@@ -99,7 +104,7 @@ def _read(
     table: Table, columns: dict[str, int], options: ReadOptions
 ) -> tuple[Timeline, dict[str, np.ndarray]]:
     timeline = None
-    numbers = {role: NumberColumn(table.separator) for role in columns}
+    numbers = {role: NumberColumn(readings=role in ("spo2", "pulse")) for role in columns}
     parts: dict[str, list[np.ndarray]] = {role: [] for role in columns}
     untimed, garbled = _Faults(), _Faults()
     for batch in table.batches():
@@ -230,8 +235,6 @@ def _rate_hz(steps_s: np.ndarray, timeline: Timeline) -> float:
 def _regular(times_s: np.ndarray, values: dict[str, np.ndarray], timeline: Timeline) -> list[Run]:
     """Each stretch between gaps at a fixed rate: the nearest row per sample, or NaN where one is missing."""
     steps_s = np.diff(times_s)
-    if len(steps_s) > 10 and not steps_s.any():
-        raise InputError(f"{timeline.table.path}: every row has the same time. Save the times in full.")
     rate_hz = _rate_hz(steps_s[steps_s > 0], timeline)
     edges = [0, *(np.flatnonzero(steps_s > GAP_STEPS / rate_hz) + 1).tolist(), len(times_s)]
     if len(edges) > 12 + len(times_s) / 20:

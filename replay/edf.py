@@ -78,9 +78,14 @@ class EdfRecording(Recording):
         labels = [signal.label for signal in signals]
         chosen: dict[str, Signal] = {}
         for role, label in options.channels.items():
-            if role == "rr":  # beats have no fixed rate: this names a column of a CSV file beside
-                continue
             index = find_label(label, labels)
+            if role == "rr":
+                if index is None:  # meant for a CSV file beside this one
+                    continue
+                raise InputError(
+                    f"{path}: {label!r} has a fixed rate, so it cannot give each beat. Use the ECG, or put "
+                    f"the beats in {self.name}.rr.csv with the columns time,rr_ms."
+                )
             if index is None:
                 raise InputError(
                     f"{path}: --channel {role}={label} matches no signal. Use one of: {listed(labels)}."

@@ -25,6 +25,8 @@ _CAUSES = {
 # Annotations that mention an event without being one.
 _ABOUT_AN_EVENT = re.compile(r"arousal|desat|\b(no|not|non|end|ends|stop|index|possible|snor\w*)\b")
 _OTHER_EVENTS = re.compile(r"arousal|desat|rera|snor|artifact|artefact|normal")
+# Neither the units under a header, nor the totals at the foot.
+_IS_DATA = re.compile(r"(?!\W*(total|sum|mean|average|count))\D*\d", re.IGNORECASE)
 _APNEIC = dict.fromkeys(("true", "yes", "y", "a", "wahr", "verdadero", "vrai"), 1.0) | dict.fromkeys(
     ("false", "no", "n", "falsch", "falso", "faux"), 0.0
 )
@@ -66,15 +68,16 @@ class _Columns:
         self.lines: list[int] = []
         self.cells: dict[str, list[str]] = {name: [] for name in header}
         for lines, columns in self.table.batches():
-            # Units under the header and totals at the foot have no figure in the first column.
-            first = columns[header.index(required[0])]
-            rows = [row for row, cell in enumerate(first) if not re.match(r"\W*[^\W\d]", cell)]
+            rows = [
+                row for row, cells in enumerate(zip(*columns, strict=True)) if _IS_DATA.match(" ".join(cells))
+            ]
             self.lines += [lines[row] for row in rows]
             for name, cells in self.cells.items():
                 cells += [trim(columns[header.index(name)][row]) for row in rows]
 
     def seconds(self, name: str) -> np.ndarray:
-        values = NumberColumn(self.table.separator).read(self.cells[name])
+        cells = self.cells[name]
+        values = np.array(list(map(number, cells))) if name == "duration" else NumberColumn().read(cells)
         for row in np.flatnonzero(~((values >= 0) & (values <= MAX_DURATION_S))):
             raise self.error(int(row), name, f"seconds, from 0 to {MAX_DURATION_S}")
         return values
@@ -109,8 +112,10 @@ def read_events_csv(path: Path, encoding: str | None = None) -> list[LabelledEve
     causes = columns.cells.get("cause", [""] * len(onsets))
     events = []
     for row, kind in enumerate(columns.cells["kind"]):
-        if event := _event(onsets[row], durations[row], f"{kind} {causes[row]}"):
-            events.append(event)
+        if event := _event(onsets[row], durations[row], kind):
+            events.append(
+                event._replace(cause=_first_match(_CAUSES, f" {words(causes[row])}") or event.cause)
+            )
         elif not _OTHER_EVENTS.search(words(kind)):
             raise columns.error(row, "kind", "apnea or hypopnea")
     if len(set(events)) > 4 and sum(event.duration for event in set(events)) > 2 * (onsets + durations).max():
@@ -136,7 +141,7 @@ def read_nsrr_events(path: Path) -> list[LabelledEvent]:
     try:
         try:
             root = ElementTree.fromstring(read_bytes(path).lstrip())
-        except ElementTree.ParseError:  # an editor may have changed the encoding but not its declaration
+        except (ElementTree.ParseError, ValueError):  # the declared encoding is stale, or beyond the parser
             with open_text(path) as file:
                 root = ElementTree.fromstring(file.read().lstrip())
     except (ElementTree.ParseError, ValueError, LookupError) as error:

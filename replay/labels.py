@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from replay import label_formats as formats
 from replay.base import DEFAULT_OPTIONS, MAX_DURATION_S, ReadOptions, bed_name
-from replay.clock import DAY_S, clock_at, seconds_of_day
+from replay.clock import DAY_S, seconds_of_day
 from replay.edf_file import EdfFile
 from replay.errors import InputError
 from replay.label_files import label_files
@@ -77,7 +77,8 @@ def _span(path: Path, options: ReadOptions) -> _Span:
         return _Span(recording.clock, recording.duration_s)
     file = EdfFile(path)  # labels are readable even when no channel is recognised
     first_s, end_s = file.span_s()
-    return _Span(file.time_of_day and clock_at(seconds_of_day(file.clock) + first_s), end_s - first_s)
+    clock = None if file.time_of_day is None else file.clock + timedelta(seconds=first_s)
+    return _Span(clock, end_s - first_s)
 
 
 def find_labels(

@@ -61,7 +61,7 @@ def plan_events(
         onset_s = from_s
         for length_s, share in zip(durations_s, rng.dirichlet(np.full(count + 1, 2.0)), strict=False):
             onset_s += share * slack_s
-            kind, cause = kinds[rng.integers(len(kinds))]
+            kind, cause = kinds[int(rng.integers(len(kinds)))]
             drop = 4 + length_s * rng.uniform(0.08, 0.22) if kind == "apnea" else rng.uniform(4.5, 6.5)
             onset, length = round(float(onset_s), 1), round(float(length_s), 1)
             events.append(SimulatedEvent(onset, length, kind, cause, round(float(drop), 1)))

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import compress, islice
@@ -16,7 +17,7 @@ HEAD_CHARACTERS = 1 << 16
 HEAD_LINES = 200
 BATCH_ROWS = 1024
 # A comma comes late because it also occurs inside cells: "SpO2, %", "92,5".
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATORS = ("\t", ";", "|", ",")
 _MARKED = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -120,25 +121,24 @@ class Table:
             lines = file.read(HEAD_CHARACTERS).split("\n")[:HEAD_LINES]
         # A title or a summary can look like a header, so the one with the most rows under it wins.
         headers: dict[tuple[str, ...], tuple[int, str]] = {}
-        rows: dict[tuple[str, ...], int] = {}
+        rows: Counter[tuple[str, ...]] = Counter()
         current: tuple[str, ...] = ()
         for index, line in enumerate(lines):
             if not re.search(r"[^\W\d_]", line) or (line.lstrip(' "')[:1].isdigit() and ":" in line):
-                rows[current] = rows.get(current, 0) + bool(_DIGIT.search(line))
+                rows[current] += bool(_DIGIT.search(line))
                 continue
-            for separator in _SEPARATORS:
-                if separator == " " and any(other in line for other in _SEPARATORS[:-1]):
-                    continue
+            for separator in [separator for separator in _SEPARATORS if separator in line] or ["\t", " "]:
                 if (cells := _cells(line, separator)) and is_header(cells):
                     current = tuple(cells)
                     headers.setdefault(current, (index, separator))
                     break
             else:
-                rows[current] = rows.get(current, 0) + bool(_DIGIT.search(line))
+                rows[current] += bool(_DIGIT.search(line))
         if not headers:
             raise self._no_header(lines, wanted)
-        self.header = list(max(reversed(headers), key=lambda header: rows.get(header, 0)))
-        self._header_at, self.separator = headers[tuple(self.header)]
+        best = max(reversed(headers), key=lambda header: rows[header])
+        self.header = list(best)
+        self._header_at, self.separator = headers[best]
         self.title = "\n".join(lines[: self._header_at])
 
     def _no_header(self, lines: list[str], wanted: str) -> InputError:
@@ -187,7 +187,7 @@ class Table:
     def _tidy(self, row: list[str], line: int) -> list[str]:
         width = len(self.header)
         row = [trim(cell) for cell in row]
-        if not any(row) or row[0].startswith("#") or row[:width] == self.header:
+        if not any(row) or row[0].startswith(("# ", "##")) or row[:width] == self.header:
             return []
         if self.separator in ", " and any(cell[:1].isdigit() for cell in row[width:]):
             raise self.error(

@@ -5,7 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,11 @@ class Axis(NamedTuple):
     dated: bool
     clock: datetime | None
     resolution_s: float
+
+    def later(self, by_s: float) -> "Axis":
+        return self._replace(
+            start=self.start + by_s, clock=self.clock and self.clock + timedelta(seconds=by_s)
+        )
 
 
 def is_time_name(label: str) -> bool:
@@ -81,10 +86,10 @@ class Timeline(ABC):
     def _on_clock(self, seconds: np.ndarray, dated: bool, resolution_s: float) -> Axis:
         """The axis for readings of a local clock, given as seconds since its 1970."""
         self._check_span(seconds)
-        first = clock.clock_at(seconds.min())
         times_s = seconds - seconds.min()
         forward = slice(None, None, -1 if is_descending(seconds) else 1)
         self._undo_clock_changes(seconds[forward], times_s[forward], self.lines[forward], dated, resolution_s)
+        first = clock.clock_at(seconds[times_s.argmin()])
         times_s -= times_s.min()
         return Axis(
             times_s.round(6), clock.unix_time(first, self.options.timezone), dated, first, resolution_s
@@ -99,7 +104,7 @@ class Timeline(ABC):
             return
         usual_s = max(float(np.median(steps)), resolution_s) if len(steps) else 0.0
         searches = 0
-        for row in np.flatnonzero((steps < -60) | (steps > HOUR_S / 2)) + 1:
+        for row in (np.flatnonzero((steps < -60) | (steps > HOUR_S / 2)) + 1).tolist():
             before, after = clock.clock_at(seconds[row - 1]), clock.clock_at(seconds[row])
             step_s = steps[row - 1]
             change_s = clock.clock_change_s(before, after, timezone) if dated else 0
@@ -133,7 +138,7 @@ class Timeline(ABC):
 
 def is_descending(seconds: np.ndarray) -> bool:
     steps = np.diff(seconds)
-    return np.count_nonzero(steps < 0) > 4 * np.count_nonzero(steps > 0) and len(steps) > 1
+    return len(steps) > 1 and bool(np.sum(steps < 0) > 4 * np.sum(steps > 0))
 
 
 class NumberTimeline(Timeline):
@@ -141,7 +146,7 @@ class NumberTimeline(Timeline):
 
     def __init__(self, table: Table, columns: list[int], options: ReadOptions) -> None:
         super().__init__(table, columns, options)
-        self._numbers = NumberColumn(table.separator)
+        self._numbers = NumberColumn()
 
     def _read(self, batch: Batch) -> np.ndarray:
         values = self._numbers.read(batch.columns[self.columns[0]])
@@ -208,7 +213,10 @@ class TextTimeline(Timeline):
     def _read(self, batch: Batch) -> np.ndarray:
         seconds = np.full(len(batch.lines), math.nan)
         for row, cells in enumerate(zip(*(batch.columns[column] for column in self.columns), strict=True)):
-            if not (stamp := parse_stamp(trim(cells[0]))):
+            stamp = parse_stamp(trim(cells[0]))
+            if not stamp and seconds[row - 1] >= DAY_S - 60:  # some programs write midnight as a bare date
+                stamp = parse_stamp(f"{trim(cells[0])} 00:00") if re.search(r"\d{4}", cells[0]) else None
+            if not stamp:
                 continue
             day = stamp.day
             if len(cells) > 1:  # a spreadsheet may add 00:00 to a date
