@@ -11,7 +11,7 @@ import logging
 import socket
 import ssl
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -84,7 +84,7 @@ class Connection:
         self._in_flight: set[int] = set()
         self._all_acknowledged = asyncio.Event()
 
-        self._paho: Any = self._client._client
+        self._paho = cast(Any, self._client._client)
         self._socket_recv, self._paho._sock_recv = self._paho._sock_recv, self._recv_control
         self._paho_read, self._paho.loop_read = self._paho.loop_read, self._read
         self._paho.on_socket_register_write = self._want_write

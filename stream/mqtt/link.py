@@ -23,7 +23,7 @@ from stream.mqtt.home_assistant import Discovery
 from stream.mqtt.settings import Broker, MqttSettings
 from stream.mqtt.sink import MqttSink
 from stream.mqtt.source import MqttSource
-from stream.mqtt.wire import Outgoing
+from stream.mqtt.wire import Delivery, Outgoing
 
 # How long the broker keeps samples for an engine that is away: with a stable client id, and without.
 STORED_SESSION_S = 24 * 3600
@@ -71,6 +71,7 @@ class MqttLink:
         self._samples: Connection | None = None
         self._records: Connection | None = None
         self._up = asyncio.Event()
+        self._called_offline = asyncio.Event()
         self._opening = asyncio.Lock()
         self._publishing = asyncio.Lock()
         self._keeper: asyncio.Task[None] | None = None
@@ -196,7 +197,7 @@ class MqttLink:
         client_id = self._stable_id or self._passing_id
         try:
             will = next(iter(self._status(b"offline")), None)
-            self._records = Connection(self.broker, f"{client_id}-out", will=will)
+            self._records = Connection(self.broker, f"{client_id}-out", will=will, receive=self._hear_status)
             began = time.monotonic()
             await self._records.open()
             if self._source is not None:
@@ -207,6 +208,9 @@ class MqttLink:
                 await self._samples.subscribe(sorted(self._filters()))
             # Only now, because whoever sees `online` may send at once.
             await self._records.publish(self._status(b"online"))
+            if self._source is not None and self._status_topic:
+                with contextlib.suppress(Refused):
+                    await self._records.subscribe([self._status_topic])
         except BaseException:
             self._abort()
             raise
@@ -234,14 +238,8 @@ class MqttLink:
 
     async def _keep_connected(self) -> None:
         while True:
-            connections = [c for c in (self._samples, self._records) if c is not None]
-            if connections:
-                losses = [asyncio.create_task(connection.lost.wait()) for connection in connections]
-                try:
-                    await asyncio.wait(losses, return_when=asyncio.FIRST_COMPLETED)
-                finally:
-                    for loss in losses:
-                        loss.cancel()
+            if self._records is not None:
+                await self._stay_online(self._records)
                 self._abort()
                 self._report(ConnectionError(f"lost the connection to {self.broker}"))
             retry_s = FIRST_RETRY_S
@@ -252,6 +250,30 @@ class MqttLink:
                     await self._connect()
                 except ConnectionError as error:
                     self._report(error)
+
+    async def _stay_online(self, records: Connection) -> None:
+        """Return when either connection is lost."""
+        losses = [connection.lost for connection in (self._samples, records) if connection is not None]
+        while not any(loss.is_set() for loss in losses):
+            waits = [asyncio.create_task(event.wait()) for event in (*losses, self._called_offline)]
+            try:
+                await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                for wait in waits:
+                    wait.cancel()
+            if self._called_offline.is_set():
+                self._called_offline.clear()
+                with contextlib.suppress(ConnectionError):
+                    async with self._publishing:
+                        await records.publish(self._status(b"online"))
+
+    def _hear_status(self, connection: Connection, deliveries: list[Delivery]) -> None:
+        """A replay that ends on the same broker says `offline`, which is not true of a live engine."""
+        for delivery in deliveries:
+            if delivery.id:
+                connection.acknowledge(delivery.id)
+            if delivery.payload == b"offline":
+                self._called_offline.set()
 
     def _abort(self) -> None:
         for connection in (self._samples, self._records):

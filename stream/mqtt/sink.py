@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from stream.health import Health
 from stream.messages import Output, Record
+from stream.mqtt.connection import PUBLISH_TIMEOUT_S
 from stream.sinks.base import Sink
 
 if TYPE_CHECKING:
@@ -67,10 +68,16 @@ class MqttSink(Sink):
 
     async def _drain(self, down_to: int) -> None:
         """Wait for as long as the broker keeps taking records."""
-        with contextlib.suppress(TimeoutError):
-            while len(self._waiting) + len(self._sending) > down_to:
-                self._progress.clear()
+        stalled_s = 0.0
+        while len(self._waiting) + len(self._sending) > down_to:
+            self._progress.clear()
+            try:
                 await asyncio.wait_for(self._progress.wait(), PATIENCE_S)
+                stalled_s = 0.0
+            except TimeoutError:
+                stalled_s += PATIENCE_S
+                if not self._link.is_connected or stalled_s >= PUBLISH_TIMEOUT_S:
+                    return
 
     async def _send_forever(self) -> None:
         while True:

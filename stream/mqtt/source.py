@@ -2,16 +2,18 @@
 
 import asyncio
 import time
+import zlib
 from array import array
 from collections import deque
 from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import Any
 
 from stream.health import Health
 from stream.mqtt.connection import Connection
 from stream.mqtt.topics import Router
 from stream.mqtt.wire import Delivery
-from stream.sources.base import Inbox, Source
+from stream.sources.base import Inbox, Receipt, Source
 
 # Past this, reading stops and messages wait at the broker.
 MAX_BACKLOG_BYTES = 32 * 1024 * 1024
@@ -78,11 +80,11 @@ class MqttSource(Source):
         self, inbox: Inbox, connection: Connection, delivery: Delivery, arrived: float
     ) -> None:
         topic, payload, size, packet_id, retained, repeated = delivery
-        ack = None
+        ack: Any = None
         stale = retained
         if packet_id:
-            ack = partial(connection.acknowledge, packet_id)
-            fingerprint = hash((topic, payload))
+            fingerprint = zlib.crc32(payload, zlib.crc32(topic))
+            ack = Receipt(partial(connection.acknowledge, packet_id), packet_id, fingerprint, repeated)
             stale = retained or (repeated and self._fingerprints[packet_id] == fingerprint)
             self._fingerprints[packet_id] = fingerprint
         messages = [] if stale else self._router.read(topic, payload, size, arrived)

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -161,7 +161,7 @@ class EdfLog:
     def _write_header(self, path: Path, scales: dict[str, Scale]) -> None:
         import pyedflib
 
-        headers = [
+        headers: list[dict[str, Any]] = [
             {
                 "label": role,
                 "dimension": UNITS.get(role, f"x1e{scale.exponent}" if scale.exponent else ""),

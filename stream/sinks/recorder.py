@@ -3,6 +3,7 @@
 import asyncio
 import math
 import os
+import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,6 +19,9 @@ from stream.operators.base import Settings
 from stream.report.files import file_stem
 from stream.sinks.base import Sink
 from stream.sinks.edf_log import EdfLog, sync
+
+# After a failure, such as a full disk. Reopening reads the whole file, so it is not tried every second.
+RETRY_S = 10.0
 
 
 class RecordSettings(Settings, frozen=True):
@@ -82,7 +86,7 @@ class Recorder(Sink):
         self._folder = Path(settings.folder).expanduser()
         self._health = health or Health()
         self._nights: dict[tuple[str, str], _NightFiles] = {}
-        self._failing: set[tuple[str, str]] = set()
+        self._retry_at: dict[tuple[str, str], float] = {}
         self._thread = ThreadPoolExecutor(1, "recorder")
 
     async def open(self) -> None:
@@ -100,7 +104,7 @@ class Recorder(Sink):
         for failure in failures:
             self._health.faults["recorder"] = failure
             self._health.problem("recorder_failed", failure)
-        if not self._failing:
+        if not self._retry_at:
             self._health.faults.pop("recorder", None)
 
     async def close(self) -> None:
@@ -111,18 +115,19 @@ class Recorder(Sink):
         for night, frame, _ in outputs:
             key = night.bed, night.id
             try:
-                if key not in self._nights:
-                    self._nights[key] = _NightFiles(self._folder, night)
-                self._nights[key].write(frame)
-                self._failing.discard(key)
+                if time.monotonic() >= self._retry_at.get(key, 0.0):
+                    if key not in self._nights:
+                        self._nights[key] = _NightFiles(self._folder, night)
+                    self._nights[key].write(frame)
+                    self._retry_at.pop(key, None)
             except (OSError, ValueError) as error:
                 # The next write opens the files afresh, which trims whatever this one left half done.
                 self._nights.pop(key, None)
-                self._failing.add(key)
+                self._retry_at[key] = time.monotonic() + RETRY_S
                 failures.append(
                     f"bed {night.bed}: its signals are not being recorded ({error}); scoring goes on"
                 )
             if frame.final:
                 self._nights.pop(key, None)
-                self._failing.discard(key)
+                self._retry_at.pop(key, None)
         return failures

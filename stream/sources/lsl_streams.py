@@ -10,7 +10,7 @@ import msgspec
 from replay.chunk import ROLES
 from replay.errors import InputError
 from replay.roles import find_label, listed, recognise
-from stream.mqtt.limits import MAX_RATE_HZ
+from stream.mqtt.limits import MAX_RATE_HZ, MIN_RATE_HZ
 from stream.names import as_bed_name, check_bed_name
 from stream.operators.base import Settings
 
@@ -103,10 +103,11 @@ def describe(info: Any, settings: LslSettings) -> Stream:
         positions = {role: _named_position(wanted, labels) for role, wanted in rule.channels.items()}
     else:
         positions = _recognised_positions(name, info.type(), labels, types)
-    if positions and not (0 <= rate_hz <= MAX_RATE_HZ and count <= MAX_STREAM_CHANNELS):
+    usable_rate = rate_hz == 0 or MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ
+    if positions and not (usable_rate and count <= MAX_STREAM_CHANNELS):
         raise InputError(
             f"it has {count} channels at {rate_hz:g} Hz, and the limits are {MAX_STREAM_CHANNELS} and "
-            f"{MAX_RATE_HZ:g} Hz. Send the channels that have a role in a stream of their own."
+            f"{MIN_RATE_HZ:g} to {MAX_RATE_HZ:g} Hz. Send the channels with a role in a stream of their own."
         )
     columns = {
         role: Column(at, 1000.0 if role == "rr" and units[at].lower() in _SECONDS else 1.0)

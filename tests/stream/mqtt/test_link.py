@@ -8,12 +8,14 @@ import jinja2
 import pytest
 
 from replay.errors import InputError
+from replay.simulator import simulate
 from stream.health import Health
 from stream.messages import EndNight, Output
 from stream.mqtt import limits, sink, source
 from stream.mqtt.embedded import embedded_broker
 from stream.mqtt.link import MqttLink
 from stream.mqtt.settings import MqttSettings
+from stream.publish import mqtt
 from tests.support import free_port
 from tests.transport_support import Inbox, device, listening, spo2_packet, until
 
@@ -243,3 +245,36 @@ def test_home_assistant_finds_the_bed_and_its_states(broker):
     assert shown == ["12.5", "None"]
     assert configs["ahi"]["device"]["name"] == f"{bed} (simulated)"
     assert configs["ahi"]["unique_id"].isidentifier()
+
+
+def test_a_replay_that_ends_does_not_leave_a_live_engine_offline(broker):
+    async def scenario():
+        async with listening(MqttLink(broker.url)), subscriber(broker, "apneastream/status") as heard:
+            replay = MqttLink(broker.url)
+            await replay.open()
+            await replay.close()
+            await until(lambda: [message.payload for message in heard[-2:]] == [b"offline", b"online"])
+
+    asyncio.run(scenario())
+    assert retained(broker, "apneastream/status") == "offline"
+
+
+def test_a_device_loses_nothing_to_a_broker_restart(broker, monkeypatch):
+    monkeypatch.setattr(mqtt, "SUBSCRIBER_RETURN_S", 0)
+    night = simulate("a", duration_s=3000, roles=["spo2"])
+    steps = []
+
+    def restart_once(seconds):
+        steps.append(seconds)
+        if len(steps) == 2:
+            broker.stop()
+            broker.start()
+
+    async def scenario():
+        link = MqttLink(broker.url, client_id="engine")
+        async with listening(link) as inbox:
+            await mqtt.publish_mqtt(night, "a", link.broker, end_night=True, progress=restart_once)
+            await until(lambda: EndNight("a") in inbox.messages)
+        return inbox.values("a", "spo2")
+
+    assert asyncio.run(scenario()) == next(night.slices(3000)).chunks[0].values.tolist()
