@@ -44,6 +44,7 @@ def connected(address: str) -> Iterator[Any]:
     """Gives the `ray` module. Leaving ends every task and actor that was started meanwhile."""
     _check_address(address)
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    os.environ.setdefault("RAY_COLOR_PREFIX", "0")
     try:
         import ray
     except ImportError:
@@ -51,6 +52,13 @@ def connected(address: str) -> Iterator[Any]:
     try:
         with ray_output_to_stderr():
             ray.init(address, logging_level=logging.ERROR)
+    except getattr(
+        ray.exceptions, "AuthenticationError", ()
+    ) as error:  # Older releases of Ray have no tokens.
+        raise InputError(
+            f"--cluster {address}: Ray's token is missing or wrong. Set RAY_AUTH_MODE=token, and put the "
+            "cluster's token in RAY_AUTH_TOKEN or ~/.ray/auth_token."
+        ) from error
     except (ConnectionError, RuntimeError, ValueError) as error:
         cause = str(error).strip().partition("\n")[0].rstrip(".")
         raise InputError(f"--cluster {address}: cannot join a Ray cluster ({cause}). {_REMEDY}") from error

@@ -39,6 +39,7 @@ class Coordinator:
         #: The last address of each worker, so that one that is down shows as down.
         self.urls: dict[int, str] = {}
         self.all_started = asyncio.Event()
+        self._plan = plan
         self._ledger = ledger
         self._folder = folder
         self._homes = tuple(range(count))
@@ -53,7 +54,7 @@ class Coordinator:
         # A worker beyond the count stays for as long as it owns beds.
         numbers = sorted({*self._homes, *ledger.owners.values()})
         self._keepers = {n: start_keeper(folder / f"worker-{n}") for n in numbers}
-        self._workers = {n: actor.remote(n, plan, self._keepers[n]) for n in numbers}
+        self._workers = {n: actor.remote(n) for n in numbers}
 
     async def run(self, stop: asyncio.Event) -> None:
         supervisors = {n: asyncio.create_task(self._supervise(n)) for n in self._workers}
@@ -110,7 +111,8 @@ class Coordinator:
     async def _start(self, number: int, start: int) -> None:
         worker, ledger = self._workers[number], self._ledger
         known = set(ledger.owners)
-        starting = asyncio.ensure_future(worker.start.remote(start, ledger.beds_of(number), list(known)))
+        arguments = (start, self._plan, self._keepers[number], ledger.beds_of(number), list(known))
+        starting = asyncio.ensure_future(worker.start.remote(*arguments))
         while not (await asyncio.wait([starting], timeout=SLOW_START_S))[0]:
             log.warning("worker %d has not started yet. Does the cluster have a free CPU for it?", number)
         where: Whereabouts = starting.result()

@@ -1,6 +1,8 @@
 """A worker's database, held by an actor on the coordinator's node to outlive the worker's machine."""
 
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ import ray
 from replay.errors import InputError
 from stream.store.archive import Archive
 from stream.store.database import Database
+from stream.store.schema import connect, night_key
 
 # The keepers of a coordinator that was killed take a moment to follow it.
 LOCK_WAIT_S = 60.0
@@ -54,7 +57,7 @@ def start_keeper(folder: Path) -> Any:
 
 def _answer(call: Any) -> Any:
     try:
-        return ray.get(call)
+        return call.future().result()
     except ray.exceptions.RayTaskError as error:
         raise error.cause from None
     except ray.exceptions.RayError as error:
@@ -88,3 +91,16 @@ class RemoteArchive(Archive):
         except OSError as error:
             raise InputError(f"{error}. Try again shortly.") from error
         return rows
+
+    @contextmanager
+    def local_folder(self, bed: str, night: str) -> Iterator[Path]:
+        """A temporary copy of the night."""
+        with tempfile.TemporaryDirectory(prefix="apneastream-") as folder:
+            with closing(connect(Path(folder), create=True)) as db, db:
+                db.execute("BEGIN")
+                for table, column in (("nights", "key"), ("records", "night"), ("traces", "night")):
+                    if rows := self.query(
+                        f"SELECT * FROM {table} WHERE {column} = ?", (night_key(bed, night),)
+                    ):
+                        db.executemany(f"INSERT INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows)
+            yield Path(folder)

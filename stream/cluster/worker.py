@@ -43,17 +43,17 @@ class Whereabouts(NamedTuple):
 class Worker:
     """An async actor. Ray restarts it empty; the coordinator then calls `start` and `wait` again."""
 
-    def __init__(self, number: int, plan: Plan, keeper: Any) -> None:
+    def __init__(self, number: int) -> None:
         logging.basicConfig(format=f"apneastream worker {number}: %(message)s", level=logging.WARNING)
         self._number = number
-        self._plan = plan
-        self._keeper = keeper
 
-    async def start(self, start: int, own: Sequence[str], known: Sequence[str]) -> Whereabouts:
+    async def start(
+        self, start: int, plan: Plan, keeper: Any, own: Sequence[str], known: Sequence[str]
+    ) -> Whereabouts:
         """Resume the beds in `own`. `start` counts this worker's starts."""
-        plan, health = self._plan, Health()
+        health = Health()
         config = Config(plan.tables, source=plan.source)
-        database = cast(Database, RemoteDatabase(self._keeper, start))
+        database = cast(Database, RemoteDatabase(keeper, start))
         self._store = Store(database, config.section("state"), health, durable=True)
         mqtt = config.section("mqtt")
         client_id = f"{plan.group}-{self._number}"
@@ -63,9 +63,7 @@ class Worker:
         self._scout.know(known)
         service = self._service = wire(config, [self._gate], health, self._store, self._link)
         host = ray.util.get_node_ip_address()
-        add_views(
-            service, RemoteArchive(self._keeper), str(Address(host, 0)) if plan.http else None, plan.report
-        )
+        add_views(service, RemoteArchive(keeper), str(Address(host, 0)) if plan.http else None, plan.report)
         prepare_process(service.engine)
 
         self._running = asyncio.create_task(service.run(signals=False))

@@ -1,8 +1,8 @@
 """Reading stored nights."""
 
 import sqlite3
-from collections.abc import Iterable, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -118,6 +118,11 @@ class Archive:
         beats = np.frombuffer(b"".join(data for (data,) in rows), "<f8").reshape(-1, 3)
         # Blocks scored again after a crash overlap those written before it.
         return beats[np.unique(beats[:, 0], return_index=True)[1]]
+
+    @contextmanager
+    def local_folder(self, bed: str, night: str) -> Iterator[Path]:
+        """A folder on this machine from which another process can read this night meanwhile."""
+        yield self.folder
 
     def newest_record(self) -> int:
         seq: int = self.query("SELECT record FROM progress")[0][0]

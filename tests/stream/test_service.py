@@ -110,7 +110,7 @@ def test_the_watchdog_tells_of_silence_every_five_seconds_and_then_ends_the_nigh
     dog.hear([Packet("quiet", []), Packet("busy", [])], 0)
     for now in range(31):
         dog.hear([Packet("busy", [])], now)
-        told |= {now: message for message in dog.check(["quiet", "busy"], now)}
+        told.update((now, message) for message in dog.check(["quiet", "busy"], now))
     assert told == {n: Silence("quiet", n) for n in (15, 20, 25)} | {30: EndNight("quiet")}
 
 
@@ -143,7 +143,7 @@ def load_messages(lags_s, speed):
     guard, said = LoadGuard(2.0, health), {}
     for now, lag_s in enumerate(lags_s):
         guard.count([Output(Night(bed, "n", 0, "adult", False), Frame(0, speed, {}), []) for bed in "ab"])
-        said |= {now: message for message in guard.check(lag_s, now)}
+        said.update((now, message) for message in guard.check(lag_s, now))
     return said, health
 
 

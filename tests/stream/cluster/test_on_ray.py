@@ -1,9 +1,10 @@
-"""A real Ray on 127.0.0.1: a head without CPUs, which keeps the state, and a second node for the workers."""
+"""A real Ray, confined to 127.0.0.1. So confined, it has just one node."""
 
 import contextlib
 import json
 import os
 import re
+import secrets
 import signal
 import subprocess
 import sys
@@ -37,29 +38,22 @@ def ray_address():
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         patch.setenv("HOME", str(home))
         patch.setenv("RAY_TMPDIR", str(home))
+        patch.setenv("RAY_AUTH_MODE", "token")
+        patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
         patch.setenv("RAY_USAGE_STATS_ENABLED", "0")
         patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
-        port = free_port()
-        address = f"127.0.0.1:{port}"
-        common = (
-            "start --block --node-ip-address=127.0.0.1 --object-store-memory=100000000 --disable-usage-stats"
+        port, log = free_port(), home / "ray.log"
+        options = (
+            f"start --head --block --node-ip-address=127.0.0.1 --port={port} --num-cpus=3 --disable-usage-stats "
+            "--include-dashboard=false --object-store-memory=100000000 --dashboard-agent-listen-port=0"
         )
-        ports = "--min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0"
-        nodes = {
-            "head": f"--head --port={port} --num-cpus=0 --include-dashboard=false",
-            "workers": f"--address={address} --num-cpus=3",
-        }
-        for name, own in nodes.items():
-            log = home / f"{name}.log"
-            command = [sys.executable, "-u", "-m", "ray.scripts.scripts", *f"{common} {ports} {own}".split()]
-            with log.open("wb") as output:
-                node = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
-            stack.callback(end_group, node)
-            wait_until(
-                lambda node=node, log=log: node.poll() is not None or logged(log, "runtime started"), 240
-            )
-            assert node.poll() is None and listening(port), log.read_text()
-        yield address
+        with log.open("wb") as output:
+            command = [sys.executable, "-u", "-m", "ray.scripts.scripts", *options.split()]
+            node = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True)
+        stack.callback(end_group, node)
+        wait_until(lambda: node.poll() is not None or logged(log, "runtime started"), 240)
+        assert node.poll() is None and listening(port), log.read_text()
+        yield f"127.0.0.1:{port}"
 
 
 def end_group(node):
@@ -116,7 +110,7 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
         )
         assert sorted(row["bed"] for row in json.loads(get(f"http://{http}/api/ward"))["beds"]) == BEDS
         assert "</html>" in get(f"http://{http}/api/report?bed={BEDS[0]}")
-        assert not logged(log, "shares this node")
+        assert len(logged(log, "shares this node with its state")) == 2
 
         (pid,) = logged(log, r"worker 1 is up on \S+ \(pid (\d+)\)")
         bedside.send(first[a:b])
