@@ -59,11 +59,11 @@ class Model:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.card = read_card(path.with_suffix(".json"))
-        self._session = _open_session(path)
-        self.provider: str = self._session.get_providers()[0]
+        self.session = _open_session(path)
+        self.provider: str = self.session.get_providers()[0]
         self._output_names = list(self.card.outputs)
-        found = {arg.name: _shape(arg) for arg in self._session.get_inputs()}
-        made = {arg.name for arg in self._session.get_outputs()}
+        found = {arg.name: _shape(arg) for arg in self.session.get_inputs()}
+        made = {arg.name for arg in self.session.get_outputs()}
         if found != self.card.inputs or not made.issuperset(self.card.outputs):
             raise InputError(
                 f"{path}: the model takes {found} and gives {sorted(made)}, but its card says "
@@ -71,7 +71,7 @@ class Model:
             )
 
     def run(self, inputs: Arrays) -> Arrays:
-        return dict(zip(self._output_names, self._session.run(self._output_names, inputs), strict=True))
+        return dict(zip(self._output_names, self.session.run(self._output_names, inputs), strict=True))
 
 
 def _shape(argument: Any) -> list[int | None]:

@@ -85,6 +85,8 @@ def through_service(
         )
         asyncio.run(service.run())
     outcome.errors.update(source.errors)
+    if fault := service.health.faults.get("report"):
+        outcome.errors["the report"] = fault
     return outcome
 
 

@@ -59,7 +59,7 @@ def command(
 
     settings = Config.load(config, {"profile": profile} if profile else {})
     work = functools.partial(evaluate_night, tables=settings.tables, reading=reading, held_out=not no_folds)
-    nights, outcomes = list_nights(folder), []
+    nights, outcomes = list_nights(folder, reading), []
     with progress(len(nights), "nights") as advance:
         for outcome in map_on_cores(work, nights, jobs):
             outcomes.append(outcome)

@@ -84,7 +84,10 @@ def command(
         outcome = replaying.as_batch(beds, reading, settings, chunk, jsonl, jobs, cluster)
 
     if outcome.summary.indexes or not outcome.errors:
-        click.echo(outcome.summary.table(unread=outcome.errors if len(beds) > 1 else ()), err=jsonl == "-")
+        click.echo(
+            outcome.summary.table(unread=[bed.name for bed in beds if bed.name in outcome.errors]),
+            err=jsonl == "-",
+        )
     for error in outcome.errors.values():
         click.echo(f"apneastream: {error}", err=True)
     if outcome.errors:

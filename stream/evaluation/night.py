@@ -40,7 +40,7 @@ def evaluate_night(
 ) -> NightResult | str:
     """The result, or why there is none."""
     try:
-        labels = find_labels(entry.paths[0])
+        labels = find_labels(entry.paths[0], reading)
         if labels is None and entry.ahi is None:
             return f"{entry.paths[0]}: left out, having no labels. See docs/files.md for their names."
         labels = labels or Labels()
