@@ -202,7 +202,7 @@ def trials(sleepers: Sequence[Sleeper]) -> Iterator[Trial]:
         controls = [s for s in pool if s.group == CONTROL and len(s.signals.spo2) >= LEAD_IN_S]
         if seen := {"spo2", "fused", "ecg"}.intersection(trained_on(models, *(s.subject for s in pool))):
             raise InputError(
-                f"the {' and '.join(sorted(seen))} model learned from these people, and no fold left them out. "
+                f"the {' and '.join(sorted(seen))} model learned from these people in every fold. "
                 "Train with folds, or measure on other nights."
             )
         for sleeper in pool:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from replay.recording import ArrayRecording
 from replay.simulator import simulate
+from replay.sleeper import SimulatedEvent
 from stream.config import Config
 from stream.frame import Frame, Tick
 from stream.inference import ModelSet
@@ -243,3 +244,9 @@ def test_a_bed_overrides_the_table_which_overrides_the_profile():
         return [r["decided_at"] for r in alerts_of(ArrayRecording(bed, 0, {"spo2": (1, spo2)}), config)]
 
     assert (fired_at("other"), fired_at("tot"), fired_at("copd")) == ([160], [130], [])
+
+
+def test_the_engine_announces_a_long_apnea_before_it_ends():
+    night = simulate("a", 1, 900, roles=("spo2", "flow"), events=[SimulatedEvent(400, 80, spo2_drop=12)])
+    (_, fired_at), (_, resolved_at) = story(alerts_of(night), "apnea_long")
+    assert 440 <= fired_at < 480 < resolved_at
