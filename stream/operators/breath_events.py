@@ -23,7 +23,7 @@ from stream.operators.breath_history import (
     largest_change,
     mean,
 )
-from stream.operators.breathing import ABDOMEN, BELTS, FLOW, MEASURED, RECOVERY_S, RULES, THORAX
+from stream.operators.breathing import ABDOMEN, BASELINE_S, BELTS, FLOW, MEASURED, RECOVERY_S, RULES, THORAX
 from stream.operators.fields import fields, part, zeros
 
 #: What a row of the output is. Each begins with this, `decided_at` and the onset, and goes on:
@@ -39,7 +39,7 @@ STAND_IN_S = 120
 #: Shallow breathing that leads into an apnea is part of it, unless it went on longer than this.
 MAX_LEAD_S = 45
 #: A sigh lifts SpO2 above its usual level, and the way back is no desaturation. So a fall is measured
-#: from no higher than the mean of the last two minutes plus this many points, or than SpO2 then reached.
+#: from no higher than the recent mean plus this many points, or plus half the largest recent fall.
 OVERSHOOT = 1.0
 #: Belts that swing this many times wider than their baseline show body movement, not a hypopnea.
 MOVEMENT = 2.0
@@ -48,7 +48,7 @@ _TRACK = fields(
     *("now", "rows", "reported_until", "counted_s", "without_spo2_s", "without_flow_s"),
     *("source", "flow_awaited_until", "waiting", "claimed_until"),
     *("reduced", "since", "baseline", "thorax", "abdomen", "shortest_s", "recovered_s"),
-    *("pause_s", "flat_s", "hiss_s", "apnea_from", "apnea_until"),
+    *("pause_s", "flat_s", "frozen_s", "hiss_s", "apnea_from", "apnea_until"),
 )
 _EVENT = fields("kind", "onset", "end", "cause", "pulse", "level", "spo2_ceiling", "doubt")
 #: What a pause needs to count as an apnea, not as a loose sensor.
@@ -62,7 +62,7 @@ def new_track() -> tuple[np.ndarray, np.ndarray]:
 
 def room_for_rows(seconds: int) -> np.ndarray:
     """Each row stands for a second or more of the frame, or for one event or epoch of the history."""
-    return np.empty((seconds + MAX_WAITING + HISTORY_S // EPOCH_S + 4, 8))
+    return np.empty((seconds + 2 * MAX_WAITING + HISTORY_S // EPOCH_S + 4, 8))
 
 
 @kernel
@@ -139,14 +139,16 @@ def _follow_reduction(
     track: Any, events: np.ndarray, history: np.ndarray, channels: np.ndarray, rules: Any, rows: np.ndarray
 ) -> None:
     breath, second = channels[int(track.source)], track.now - 1
+    if track.reduced and track.apnea_until and second - track.apnea_from > rules.max_duration_s:
+        # Pause after pause without one real breath between them is a loose sensor too.
+        _take_back(track, history, track.since, track.now, rows)
+        track.reduced = track.pause_s = 0
     if not track.reduced:
         if breath.rms > rules.hypopnea_level * breath.baseline:
             return
         track.reduced, track.since, track.baseline = 1, second, breath.baseline
-        track.recovered_s = track.flat_s = track.hiss_s = track.apnea_until = 0
-        # A belt that was still while air flowed has come loose.
-        track.thorax = channels[THORAX].baseline if channels[THORAX].quiet_s < RECOVERY_S else np.nan
-        track.abdomen = channels[ABDOMEN].baseline if channels[ABDOMEN].quiet_s < RECOVERY_S else np.nan
+        track.recovered_s = track.flat_s = track.frozen_s = track.hiss_s = track.apnea_until = 0
+        track.thorax, track.abdomen = _belt_baseline(channels[THORAX]), _belt_baseline(channels[ABDOMEN])
         track.shortest_s = rules.min_duration_s
         if rules.min_breaths and breath.period_s:
             breaths_s = max(np.rint(rules.min_breaths * breath.period_s), rules.window_s + 1)
@@ -160,6 +162,7 @@ def _follow_reduction(
         track.pause_s = track.pause_s + 1 if track.pause_s else rules.window_s
         track.recovered_s = 0
         track.flat_s += breath.flat
+        track.frozen_s += breath.flat * channels[BELTS].flat
         track.hiss_s += level == 0
         # Smoothing and the one-second step hide about a second of every pause.
         if track.pause_s + 1 >= track.shortest_s:
@@ -181,10 +184,16 @@ def _follow_reduction(
 
 
 @part
+def _belt_baseline(belt: Any) -> float:
+    """NaN for a belt that is unusable, or that was still while air flowed and so has come loose."""
+    return belt.baseline if belt.rms >= 0 and belt.quiet_s < RECOVERY_S else np.nan
+
+
+@part
 def _doubt(track: Any, length_s: float, effort: float, rules: Any) -> int:
     """A live sensor is never perfectly still, and seldom shows nothing but hiss or a very long pause."""
-    if track.source == FLOW and effort <= rules.effort_level and (effort > 0 or not track.flat_s):
-        return _NOTHING  # The belts have stopped too.
+    if track.source == FLOW and effort <= rules.effort_level and not track.frozen_s:
+        return _NOTHING  # Live belts have stopped too.
     quiet_s = length_s - rules.window_s
     if track.flat_s > quiet_s / 2:
         return _A_DESATURATION
@@ -242,7 +251,7 @@ def _close(track: Any, events: np.ndarray, history: np.ndarray, until: float, ru
     event.pulse = mean(history[PULSE], event.onset, event.end)
     event.level = level
     event.doubt = _doubt(track, last - first + rules.window_s, effort, rules) if apnea else _NOTHING
-    before = max(event.onset - 120, track.now - HISTORY_S)
+    before = max(event.onset - BASELINE_S, track.now - HISTORY_S)
     usual = mean(history[SPO2], before, event.onset)
     swing = largest_change(history[SPO2], before, event.onset, -1.0)
     event.spo2_ceiling = usual + max(OVERSHOOT, swing / 2) if usual == usual else np.inf
@@ -277,7 +286,9 @@ def _decide(
         history[SPO2], event, track.claimed_until, next_onset, now, rules.spo2_drop
     )
     fell = drop >= rules.spo2_drop
-    if not (over or forced or now - event.end >= rules.spo2_wait_s + (MIN_LAG_S if fell else 0)):
+    overdue = now - event.end >= rules.spo2_wait_s + (MIN_LAG_S if fell else 0)
+    no_oximeter = drop != drop and np.isnan(mean(history[SPO2], event.onset, now))
+    if not (over or overdue or no_oximeter or forced):
         return False
 
     duration = event.end - event.onset

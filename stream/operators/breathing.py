@@ -202,7 +202,9 @@ def _without_noise(channel: Any, size: float, flat: bool) -> float:
     if size != size or channel.clipped:
         return np.nan
     if flat:
-        return 0.0 if channel.last_low < channel.last < channel.last_high or not channel.last_high else np.nan
+        # Flat within the range of the last breaths may be a pause; at or beyond its ends it is a rail.
+        within = channel.last_low < channel.last < channel.last_high or channel.last_low == channel.last_high
+        return 0.0 if within else np.nan
     roughness = np.sqrt(channel.roughness)
     if size < MIN_SMOOTHNESS * roughness:
         return 0.0 if roughness < channel.baseline else np.nan

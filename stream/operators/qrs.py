@@ -37,9 +37,11 @@ SETTLE_S = 1.5
 #: Peaks below these shares of a typical beat are no candidates, and are more likely noise than a beat.
 CANDIDATE_SHARE, BEAT_SHARE = 0.06, 0.18
 #: Noise peaks at about this many times the envelope's floor; a usable ECG at more than MIN_CONTRAST times.
-NOISE_PEAK, MIN_CONTRAST = 2.6, 5.0
+NOISE_PEAK, MIN_CONTRAST = 3.1, 5.0
 #: Costs, in the units of a log likelihood. That of an odd interval is capped: it may be a true one.
 RHYTHM_COST, MAX_RHYTHM_COST, T_WAVE_COST = 3.0, 2.0, 4.0
+#: Rhythm counts half when intervals stray from their median by this share, as in atrial fibrillation.
+UNEVEN = 0.2
 #: A second with more lost samples than this could hide a beat.
 MAX_LOST_SAMPLES = 20
 MAX_CANDIDATES = 32
@@ -48,7 +50,7 @@ _UNSEEN_S = (DELAY + PEAK_REACH) / RATE_HZ
 
 _TRACK = fields(
     *("last", "seconds", "flat_s", "peak", "usable", "candidates", "beats"),
-    *("level", "noise", "rr_s", "beat_s", "beat_size"),
+    *("level", "noise", "rr_s", "unevenness", "beat_s", "beat_size"),
     peaks=_RECENT,
     floors=_RECENT,
     sizes=_RECENT,
@@ -181,7 +183,8 @@ def _detect(
             _find_candidates(track, candidates, traces[ENVELOPE], now)
             _choose(track, candidates, now)
             count = _settle(track, candidates, now - SETTLE_S, now, beats, count)
-        if not track.usable:
+        # A rhythm that no longer finds beats is forgotten, so that it cannot lock them out.
+        if not track.usable or now - SETTLE_S - track.beat_s > MAX_RR_S:
             track.beat_s, track.beats = -np.inf, 0
         valid[second] = track.usable
     if final:
@@ -208,7 +211,8 @@ def _follow_levels(track: Any, envelope: np.ndarray) -> None:
     if track.beats >= 3:
         # The beats' own median resists noise. The bounds free it when the gain changes.
         track.level = min(max(median(track.sizes, track.beats), 0.4 * peaks), peaks)
-    track.noise = max(floors, floor, track.floors[slot - 1] if track.seconds > 1 else 0.0)
+    # The beats of one crowded second raise its floor too, so noise is judged over two.
+    track.noise = max(floors, (floor + track.floors[slot - 1]) / 2 if track.seconds > 1 else floor)
 
 
 @part
@@ -239,7 +243,8 @@ def _step_cost(track: Any, rr_s: float, size: float, size_before: float) -> floa
     if rr_s < T_WAVE_S and min(size, size_before) < T_WAVE_SHARE * max(size, size_before):
         cost = T_WAVE_COST
     if track.beats >= 3:
-        cost += min(RHYTHM_COST * (max(rr_s / track.rr_s, track.rr_s / rr_s) - 1), MAX_RHYTHM_COST)
+        oddness = max(rr_s / track.rr_s, track.rr_s / rr_s) - 1
+        cost += min(RHYTHM_COST * oddness, MAX_RHYTHM_COST) / (1 + track.unevenness / UNEVEN)
     return cost
 
 
@@ -302,5 +307,6 @@ def _settle(
                 track.sizes[slot], track.intervals[slot] = this.size, rr_s
                 track.beats += 1
                 track.rr_s = median(track.intervals, track.beats)
+                track.unevenness += (min(abs(rr_s / track.rr_s - 1), 0.5) - track.unevenness) / (2 * _RECENT)
     track.candidates = kept
     return count
