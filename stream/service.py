@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from msgspec import Meta
 
+from replay.errors import InputError
 from stream.health import log
 from stream.messages import EndNight, Message, Night, Output, Record
 from stream.operators.base import Settings
@@ -27,7 +28,7 @@ SINK_LIVE, SINK_REPLAY = 20_000, 4
 #: The most messages scored at once: the loop serves nothing else meanwhile.
 BATCH_MESSAGES = 128
 #: Live, a trickle of packets is gathered for this long, since a commit costs the same for one as for many.
-GATHER_S = 0.02
+GATHER_S = 0.04
 GATHER_MESSAGES = 16
 #: Scored batches that may wait for the disk.
 UNCOMMITTED_BATCHES = 64
@@ -177,7 +178,12 @@ class Service:
             for sink in self.sinks:
                 sink.resume(night, records)
 
-        down_s = await recover(store, self.engine, resume, self._deliver)
+        try:
+            down_s = await recover(store, self.engine, resume, self._deliver)
+        except OSError as error:
+            raise InputError(
+                f"cannot read the state in {error}. Restore it, or give another --state folder."
+            ) from error
         self._committed = store.batch
         if down_s >= self.settings.end_after_silence_s and self.engine.beds:
             self._outage = OutageGuard(store.reached(), self.settings.end_after_silence_s)

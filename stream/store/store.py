@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 
+from replay.errors import InputError
 from stream.health import Health, log
 from stream.messages import Message, Night, Output, Record, Shed
 from stream.queues import Ack
@@ -132,10 +133,18 @@ class Store:
             if changed and new:
                 self._stage_night(current, frame.final)
                 for record in records:
-                    self._record += 1
-                    text = msgspec.json.encode(record).decode()
-                    commit.records.append((self._record, current.key, record["type"], record["id"], text))
-                    self._unsent.append((self._record, record))
+                    self._stage_record(current.key, record)
+
+    def _stage_record(self, night: int, record: Record) -> None:
+        try:
+            text = msgspec.json.encode(record).decode()
+        except (TypeError, ValueError) as error:
+            message = f"record {record['id']} was dropped ({error}). Operators must emit plain Python values."
+            self.health.problem("bad_record", message)
+            return
+        self._record += 1
+        self._next.records.append((self._record, night, record["type"], record["id"], text))
+        self._unsent.append((self._record, record))
 
     def _stage_night(self, current: _OpenNight, ended: bool) -> None:
         row = NightRow(current.key, *current.night, ended, current.traces.end, time.time())
@@ -165,20 +174,30 @@ class Store:
             current.traces.flush(self._next.traces)
             self._stage_night(current, ended=False)
         if self.durable:
-            data = engine.save(bed) if bed in engine.beds else None
+            try:
+                data = engine.save(bed) if bed in engine.beds else None
+            except (TypeError, ValueError, NotImplementedError) as error:
+                message = (
+                    f"bed {bed}: its state cannot be saved ({error}), so a restart would cut its night short"
+                )
+                self.health.problem("state_unusable", message)
+                data = None
             self._held.append(_Held(first_batch, now, Snapshot(bed, self.batch, data)))
 
     async def commit(self, delivered: int, last: bool = False) -> None:
         """Store all that is staged. `delivered` is the newest batch that every sink is done with.
 
-        Live, a failure is reported and the rows are tried again later; otherwise it raises OSError.
+        Live, a failure is reported and the rows are tried again later; otherwise it ends the command.
         """
         commit, unsent, newest = self._seal(delivered), self._unsent, self._record
         self._unsent = []
         rows = commit.journal or commit.nights or commit.snapshots or commit.traces or commit.beds
         if rows or commit.progress.sent != self._sent_stored:
             if not self.durable:
-                await self.call(self.database.commit, commit)
+                try:
+                    await self.call(self.database.commit, commit)
+                except OSError as error:
+                    raise InputError(f"cannot write to {error}. Free some space, or set TMPDIR.") from error
                 self._sent_stored = commit.progress.sent
             elif await self._write(commit, last):
                 self._sent_stored = commit.progress.sent

@@ -44,8 +44,9 @@ def ray_address():
         patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
         port, log = free_port(), home / "ray.log"
         options = (
-            f"start --head --block --node-ip-address=127.0.0.1 --port={port} --num-cpus=3 --disable-usage-stats "
-            "--include-dashboard=false --object-store-memory=100000000 --dashboard-agent-listen-port=0"
+            f"start --head --block --node-ip-address=127.0.0.1 --port={port} --num-cpus=3 "
+            "--disable-usage-stats --include-dashboard=false --object-store-memory=100000000 "
+            "--dashboard-agent-listen-port=0"
         )
         with log.open("wb") as output:
             command = [sys.executable, "-u", "-m", "ray.scripts.scripts", *options.split()]

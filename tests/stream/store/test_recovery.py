@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from stream.app import build_service
 from stream.config import Config
 from stream.messages import EndNight, Shed, Silence
+from stream.operators.base import Operator
 from stream.sources.base import Receipt
 from stream.store import outbox, store
 from stream.store.archive import Archive
@@ -133,7 +134,6 @@ def test_nights_kept_open_go_on_and_sinks_are_told_where_they_stood(tmp_path):
     assert [each.ended for each in Archive(tmp_path).nights("a")] == [False]
     assert execute(tmp_path, "SELECT * FROM journal") == []
     second = run(tmp_path, MESSAGES[200:])
-    assert first.collected.records + second.collected.records
     assert by_bed(first.collected.records + second.collected.records) == unbroken(MESSAGES, CONFIG)
     indexes = [r for r in by_bed(first.collected.records)["a"] if r["type"] == "index"]
     assert indexes[-1] in second.collected.resumed["a"]
@@ -160,6 +160,27 @@ def test_state_that_cannot_be_restored_costs_no_record_and_no_other_bed(tmp_path
     assert old.ended and archive.records("a", old.id) == before
     assert new.start > old.start and archive.latest("a", new.id, "index")["final"]
     assert stored(archive)["b"] == unbroken(MESSAGES, CONFIG)["b"]
+
+
+class Careless(Operator):
+    """A user's operator, with a state that cannot be saved and records that are not JSON."""
+
+    name = "careless"
+
+    def initial_state(self):
+        return object()
+
+    def process(self, frame):
+        frame.emit("odd", frame.end, value=object())
+
+
+def test_an_operator_whose_state_and_records_cannot_be_stored_stops_nothing(tmp_path):
+    config = Config(RULES_ONLY | {"service": {"keep_nights_open": True}}, [Careless])
+    problems = run(tmp_path, MESSAGES, config).health.problems
+    assert problems["bad_record"] and problems["state_unusable"]
+    run(tmp_path, [])
+    assert all(each.ended for each in Archive(tmp_path).nights())
+    assert stored(Archive(tmp_path)) == unbroken(MESSAGES, CONFIG, end=False)
 
 
 class Link:
