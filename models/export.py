@@ -12,7 +12,9 @@ import msgspec
 import numpy as np
 import torch
 
+from models.probe import add_probe
 from models.recipe import Split
+from stream.explain.probe import ACTIVATIONS
 from stream.inference import Arrays, Card, Model
 
 Shapes = Mapping[str, Sequence[int | None]]
@@ -63,16 +65,19 @@ def export(
     `network` takes the `inputs` in order and returns the `outputs` in order. `example` holds real
     inputs with two rows or more. The graph is traced on its first row and checked on all of them, which
     shows that the batch axis is free. `card_fields` are `description`, `calibration` and `figures`.
+    An output named `activations` is for Grad-CAM: it gets a probe, and stays off the card.
     """
     network.eval()
     tensors = tuple(torch.from_numpy(example[key]) for key in inputs)
     graph = _trace(network, tuple(tensor[:1] for tensor in tensors), inputs, outputs)
+    if ACTIVATIONS in outputs:
+        graph = add_probe(graph, outputs[ACTIVATIONS])
     card = Card(
         name=name,
         version=hashlib.sha256(graph).hexdigest()[:8],
         features=features,
         inputs={key: list(shape) for key, shape in inputs.items()},
-        outputs={key: list(shape) for key, shape in outputs.items()},
+        outputs={key: list(shape) for key, shape in outputs.items() if key != ACTIVATIONS},
         limits=[*limits, NOT_A_DEVICE],
         **(provenance(split) | card_fields),
     )
@@ -82,9 +87,10 @@ def export(
     with tempfile.TemporaryDirectory() as scratch:
         found = Model(_write(Path(scratch), graph, card)).run(example)
     for key, wanted in zip(outputs, expected if isinstance(expected, tuple) else (expected,), strict=True):
-        np.testing.assert_allclose(
-            found[key], wanted.numpy(), TOLERANCE, TOLERANCE, equal_nan=False, err_msg=f"{name}: {key}"
-        )
+        if key in card.outputs:
+            np.testing.assert_allclose(
+                found[key], wanted.numpy(), TOLERANCE, TOLERANCE, equal_nan=False, err_msg=f"{name}: {key}"
+            )
     return _write(split.folder, graph, card)
 
 

@@ -1,0 +1,1 @@
+"""Which stretches of signal drove a model's output."""
