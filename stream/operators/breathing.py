@@ -276,7 +276,7 @@ def _update_baseline(channel: Any, sizes: np.ndarray, size: float) -> float:
     # Whole numbers add up in any order, so this loop runs in parallel lanes.
     total = large_total = large = 0
     for i in range(held):
-        share = np.int32(min(sizes[i] / largest, np.float32(1)) * np.float32(4096))
+        share = int(min(sizes[i] / largest, np.float32(1)) * np.float32(4096))
         total += share
         large += share >= LARGE_SHARE * 4096
         large_total += share if share >= LARGE_SHARE * 4096 else 0
@@ -286,7 +286,7 @@ def _update_baseline(channel: Any, sizes: np.ndarray, size: float) -> float:
     channel.baseline = min(baseline, MAX_RISE * channel.settled)
     channel.settled += (channel.baseline - channel.settled) / SETTLED_S
     channel.typical += (channel.baseline - channel.typical) / BASELINE_S
-    return largest * total / (4096 * held)
+    return np.float64(largest * total / (4096 * held))
 
 
 @part

@@ -28,7 +28,7 @@ def part(function: F) -> F:
 
     Leaving out the Python wrapper and reference counting shortens both compilation and calls.
     """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(F, numba.njit(error_model="numpy", **options)(function))
 
 

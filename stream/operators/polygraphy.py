@@ -19,10 +19,10 @@ from stream.operators.breath_history import new_history
 ROLES = ("flow", "thorax", "abdomen")
 #: The index carries a note once this share of the scored time lacked SpO2, or lacked flow.
 NOTE_SHARE = 0.1
-NO_SPO2_NOTE = "Without SpO2, hypopneas are unconfirmed: they rest on a deep fall in breathing alone."
-NO_FLOW_NOTE = "Without airflow, breathing is read from the belts, which can miss obstructive events."
+NO_SPO2_NOTE = "Where SpO2 is missing, hypopneas are unconfirmed: they rest on a deep fall in breathing."
+NO_FLOW_NOTE = "Where airflow is missing, breathing is read from the belts, which is less reliable."
 
-_MEASURED_PER_S = 4 * len(breathing.MEASURED)
+_MEASURED_PER_S = 4 * breathing.MEASURED.itemsize // 8
 _ABSENT = np.empty(0, np.float32)
 Share = Annotated[float, Meta(gt=0, lt=1)]
 
