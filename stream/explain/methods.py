@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from replay.errors import InputError
-from stream.explain.probe import ACTIVATIONS, NUDGE
+from stream.explain.probe import ACTIVATIONS, NUDGE, nudge_shape
 from stream.explain.readings import STRETCH_S, Piece, Reading
 
 # Small against activations and inputs, which are of order 1, and large against float32 rounding.
@@ -24,8 +24,7 @@ def grad_cam(reading: Reading, piece: Piece) -> np.ndarray:
 
     Activations are taken from those for steady signal, so that uneventful stretches stay at zero.
     """
-    session = reading.model.session
-    shape = next((arg.shape for arg in session.get_overridable_initializers() if arg.name == NUDGE), None)
+    shape = nudge_shape(reading.model)
     if shape is None:
         raise InputError(
             f"{reading.model.path} was exported without the probe that Grad-CAM needs. "
@@ -33,7 +32,7 @@ def grad_cam(reading: Reading, piece: Piece) -> np.ndarray:
         )
     seconds = len(piece.signal)
     both = reading.inputs(piece, np.array([np.ones(seconds), np.zeros(seconds)]))
-    layer, steady = np.moveaxis(session.run([ACTIVATIONS], both)[0], int(np.argmax(shape)), 2)
+    layer, steady = np.moveaxis(reading.model.session.run([ACTIVATIONS], both)[0], int(np.argmax(shape)), 2)
     inputs = {name: values[:1] for name, values in both.items()}
     nudges = np.eye(max(shape), dtype=np.float32) * _DIFFERENCE
     nudged = [reading.total(piece, inputs | {NUDGE: nudge.reshape(shape)})[0] for nudge in nudges]

@@ -12,12 +12,10 @@ import numpy as np
 from stream.frame import EPOCH_S
 from stream.inference import Arrays, Model, ModelSet
 from stream.operators.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS, SPO2_COLUMNS
-from stream.operators.epochs import MIN_VALID_S, P_APNEIC
+from stream.operators.epochs import P_APNEIC
 from stream.operators.inception import WINDOW_S, Inception, window_input
 from stream.operators.windows import MIN_VALID_SHARE
 
-#: In order of preference.
-MODELS = ("inception", "spo2", "ecg", "fused")
 #: The unit in which signal is masked and ranked.
 STRETCH_S = 30
 #: The epoch models are explained this many blocks at a time; the cost grows with its square.
@@ -108,29 +106,22 @@ class InceptionReading(Reading):
 class EpochReading(Reading):
     """Each piece starts from the memory that the unmasked night left, and looks ahead as it does live.
 
-    `withheld` holds the onsets of epochs for which the operator gave no probability.
+    Only the epochs at `scored_onsets`, for which the operator gave a probability, count.
     """
 
     output = "apneic epochs"
     margin_s = CONTEXT_S
 
     def __init__(
-        self,
-        name: str,
-        models: ModelSet,
-        duration_s: int,
-        spo2: np.ndarray | None,
-        beats: np.ndarray | None,
-        withheld: np.ndarray,
+        self, name: str, models: ModelSet, spo2: np.ndarray, beats: np.ndarray, scored_onsets: np.ndarray
     ) -> None:
-        reader = READERS[name]
+        reader, duration_s = READERS[name], len(spo2)
         flags = [0, SPO2_COLUMNS] if reader.spo2 and reader.beats else [0]
         maskable = ~np.isin(np.arange(reader.columns), flags)
         super().__init__(name, models.get(name, reader.features), maskable, duration_s)
         rows, epochs = reader.night(duration_s, spo2, beats), duration_s // EPOCH_S
         valid = _between(reader.valid(rows), reader.lead_in_s, epochs * EPOCH_S, 0).reshape(epochs, EPOCH_S)
-        scored = valid.sum(axis=1) >= MIN_VALID_S
-        scored[withheld // EPOCH_S] = False
+        scored = np.isin(np.arange(epochs) * EPOCH_S, scored_onsets)
         self.read[: valid.size] = (valid * scored[:, None]).ravel()
         weights = np.r_[np.zeros(LOOK_AHEAD_BLOCKS), scored]
         memory = np.zeros((1, self.model.card.inputs["memory"][1] or 0), np.float32)

@@ -1,0 +1,62 @@
+"""What `apneastream explain` does: one recording, through the engine, to an explanation in words."""
+
+import numpy as np
+
+from replay.errors import InputError
+from replay.recording import Recording
+from stream.config import Config
+from stream.engine import Engine
+from stream.explain.explanation import MIN_READ_S, OPERATORS, Explanation, Signals, explain
+from stream.explain.masking import MASKED_SHARE, RANDOM_DRAWS, Masking, ranked_stretches
+from stream.explain.readings import STRETCH_S
+from stream.frame import NO_BEATS
+from stream.inference import ModelSet
+from stream.scoring import outputs_of
+
+_LISTED_STRETCHES = 5
+
+
+def read_signals(recording: Recording, config: Config | None = None) -> Signals:
+    """The signals as the models get them, after the engine's alignment, quality check and beat detector."""
+    spo2, beats = [], [NO_BEATS]
+    for output in outputs_of(recording, Engine(config, models=ModelSet(()), raise_errors=True)):
+        frame = output.frame
+        spo2.append(frame.signals.get("spo2_clean", np.full(frame.end - frame.start, np.nan, np.float32)))
+        beats.append(frame.beats)
+    return Signals(np.concatenate([np.empty(0, np.float32), *spo2]), np.concatenate(beats))
+
+
+def explain_night(bed: str, signals: Signals, config: Config, model: str | None, method: str) -> Explanation:
+    """With `model`, or else with the first one that can read the night."""
+    models, settings = config.model_set(), config.for_bed(bed).settings
+    if not models.folders:
+        raise InputError(
+            "the config turns the models off, so there is none to explain. Set [models] enabled."
+        )
+    for name in [model] if model else OPERATORS:
+        if found := explain(name, method, signals, models, settings[OPERATORS[name].name]):
+            return found
+    needs = {"ecg": "usable heartbeats", "fused": "both SpO2 and usable heartbeats"}.get(model or "", "SpO2")
+    who, what = (f"the {model} model", needs) if model else ("a model", "SpO2 or usable heartbeats")
+    raise InputError(
+        f"{bed}: {who} needs {MIN_READ_S // 60} min of {what}, and this recording has less. "
+        f"Name a missed signal with --channel{', or choose another --model' if model else ''}."
+    )
+
+
+def elapsed(seconds: float) -> str:
+    whole = round(seconds)
+    return f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}"
+
+
+def summary(explanation: Explanation, masking: Masking) -> list[str]:
+    onsets = ranked_stretches(explanation.shares)[:_LISTED_STRETCHES]
+    lines = [
+        f"Output: {masking.unmasked:.1f} {explanation.reading.output} per valid hour.",
+        f"Top stretches of {STRETCH_S} s, from the start: {', '.join(map(elapsed, onsets))}.",
+        f"With the top {MASKED_SHARE:.0%} of stretches masked: {masking.top:.1f}. With as many random ones: "
+        f"{masking.random.min():.1f} to {masking.random.max():.1f} in {RANDOM_DRAWS} draws.",
+    ]
+    if not masking.passed:
+        lines.append("The top stretches mattered no more than random ones: do not rely on this explanation.")
+    return lines
