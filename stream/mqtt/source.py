@@ -17,6 +17,11 @@ from stream.sources.base import Inbox, Receipt, Source
 
 # Past this, reading stops and messages wait at the broker.
 MAX_BACKLOG_BYTES = 32 * 1024 * 1024
+# Waking up for a packet costs more than reading it, so a trickle is left to gather for a moment. Bare
+# numbers are not kept waiting, since their arrival is their stamp.
+GATHER_S = 0.01
+_GATHER_BYTES = 32 * 1024
+_BARE_BYTES = 32
 _OVERHEAD_BYTES = 300
 
 
@@ -53,6 +58,13 @@ class MqttSource(Source):
             self._health.problem(
                 "mqtt_backlog", "samples come faster than they are scored; the broker holds them"
             )
+        elif size < _GATHER_BYTES and deliveries[-1].size > _BARE_BYTES:
+            connection.set_reading(False)
+            asyncio.get_running_loop().call_later(GATHER_S, self._read_on, connection)
+
+    def _read_on(self, connection: Connection) -> None:
+        if connection is not self._paused:
+            connection.set_reading(True)
 
     async def handed_over(self) -> None:
         """Return once all that has been received by now is in the inbox."""
