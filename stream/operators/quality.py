@@ -13,17 +13,22 @@ Positive = Annotated[float, msgspec.Meta(gt=0)]
 
 # One channel's memory.
 TRUSTED, TRUSTED_AGE, PREVIOUS, STEADY_S, UNCHANGED_S = range(5)
-# A reading is compared with one at most this old. A device that updates every 4 s moves in steps of 4 s.
+# A reading is compared with one at most this old.
 MEMORY_S = 30
-MAX_STEP_S = 4
+# A device that updates every 4 s moves in larger steps. They get only half as much again, because a
+# probe that slips off a steady reading looks the same.
+MAX_HELD_S, HELD_ALLOWANCE = 4, 0.5
+# Below the knee of the dissociation curve, saturation moves twice as fast.
+KNEE_SPO2 = 90.0
 
 
 class QualitySettings(Settings):
-    #: Blood cannot lose oxygen faster than this, in % per second; it may regain it twice as fast.
-    spo2_fall_per_s: Positive = 4.0
+    #: The steepest believable fall, in % per second; a rise may be twice that. Severe apnea on a
+    #: fast oximeter comes close, so a lower limit would discard the worst events as artefact.
+    spo2_fall_per_s: Positive = 8.0
     pulse_change_per_s: Positive = 40.0
     #: After an impossible jump, a new level is believed once it has been steady for this long.
-    settle_s: Positive = 15.0
+    settle_s: Positive = 10.0
     #: A whole-percent oximeter can rest on one value for most of an hour; a pulse cannot.
     spo2_frozen_s: Positive = 7200.0
     pulse_frozen_s: Positive = 600.0
@@ -40,6 +45,7 @@ def _screen(
     values: np.ndarray,
     fall_per_s: float,
     rise_per_s: float,
+    knee: float,
     ceiling: float,
     settle_s: float,
     frozen_s: float,
@@ -51,14 +57,14 @@ def _screen(
         memory[TRUSTED_AGE] += 1
         believed = value > 0 and value <= ceiling + 0.5
         if believed:
-            held_s = min(memory[UNCHANGED_S] + 1, MAX_STEP_S)
+            held_s = min(max(memory[UNCHANGED_S] + 1, memory[TRUSTED_AGE]), MAX_HELD_S)
             step = value - memory[PREVIOUS]
             memory[UNCHANGED_S] = memory[UNCHANGED_S] + 1 if step == 0 else 0
             memory[STEADY_S] = memory[STEADY_S] + 1 if abs(step) <= fall_per_s else 0
             memory[PREVIOUS] = value
-            # Held readings allow a larger step, but by less than their full time: a probe that slips
-            # off a steady reading looks the same.
-            allowance = 1 + (max(held_s, min(memory[TRUSTED_AGE], MAX_STEP_S)) - 1) / 2
+            allowance = 1 + HELD_ALLOWANCE * (held_s - 1) / (MAX_HELD_S - 1)
+            if memory[TRUSTED] < knee:
+                allowance *= 2
             change = value - memory[TRUSTED]
             believed = (
                 -fall_per_s * allowance <= change <= rise_per_s * allowance
@@ -88,10 +94,10 @@ class OximetryQuality(Operator):
         s = self.settings
         if "spo2" in frame.signals:
             fall = s.spo2_fall_per_s
-            self._clean(frame, "spo2", self.state.spo2, fall, 2 * fall, 100.0, s.spo2_frozen_s)
+            self._clean(frame, "spo2", self.state.spo2, fall, 2 * fall, KNEE_SPO2, 100.0, s.spo2_frozen_s)
         if "pulse" in frame.signals:
             change = s.pulse_change_per_s
-            self._clean(frame, "pulse", self.state.pulse, change, change, 250.0, s.pulse_frozen_s)
+            self._clean(frame, "pulse", self.state.pulse, change, change, 0.0, 250.0, s.pulse_frozen_s)
 
     def _clean(
         self,
@@ -100,10 +106,11 @@ class OximetryQuality(Operator):
         memory: np.ndarray,
         fall: float,
         rise: float,
+        knee: float,
         top: float,
         frozen_s: float,
     ) -> None:
         values = frame.signals[role]
         clean = frame.signals[role + "_clean"] = np.empty(len(values), np.float32)
         valid = frame.valid[role] = np.empty(len(values), np.bool_)
-        _screen(memory, values, fall, rise, top, self.settings.settle_s, frozen_s, clean, valid)
+        _screen(memory, values, fall, rise, knee, top, self.settings.settle_s, frozen_s, clean, valid)

@@ -61,12 +61,17 @@ def test_an_impossible_jump_is_not_believed():
 
 def test_a_new_level_is_believed_once_it_is_steady():
     clean = cleaned("spo2", [96] * 5 + [80] * 30)
-    assert np.isnan(clean[5:20]).all()
-    assert (clean[20:] == 80).all()
+    assert np.isnan(clean[5:15]).all()
+    assert (clean[15:] == 80).all()
 
 
 def test_a_steep_fall_read_every_four_seconds_is_believed():
     values = np.repeat([96, 91, 84, 77, 90, 96], 4)
+    np.testing.assert_equal(cleaned("spo2", values), values)
+
+
+def test_the_steep_falls_of_severe_apnea_are_believed():
+    values = [95, 95, 93, 87, 81, 75, 64, 53, 45, 37, 36, 36, 48, 69, 77, 88, 94]
     np.testing.assert_equal(cleaned("spo2", values), values)
 
 
