@@ -1,4 +1,4 @@
-"""What other devices would have recorded of the same night. Every function keeps the timing."""
+"""What other devices would have recorded of the same night."""
 
 import numpy as np
 
@@ -79,14 +79,32 @@ def with_jitter(beats: np.ndarray, rng: np.random.Generator, sd_s: float) -> np.
     return beats
 
 
+def with_premature_beats(beats: np.ndarray, rng: np.random.Generator, share: float) -> np.ndarray:
+    """Bring beats forward, each followed by a compensating pause."""
+    beats = beats.copy()
+    early = np.flatnonzero(rng.random(len(beats) - 1) < share)
+    by_s = np.nan_to_num(beats[early, 1]) * rng.uniform(0.1, 0.45, len(early))
+    beats[early, :2] -= by_s[:, None]
+    beats[early + 1, 1] += by_s
+    return beats
+
+
+def stretched(beats: np.ndarray, factor: float, shift_s: float = 0) -> np.ndarray:
+    """The same swings of the heart rate, slower or faster: apneas recur every 25 to 90 s."""
+    times = beats[:, 0] * factor + shift_s
+    return np.column_stack([times, beats[:, 1], np.floor(times + (beats[:, 2] - beats[:, 0]) // 1) + 1])
+
+
 def augment_beats(beats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Rows like `Frame.beats` through a random detector, from a slightly different heart."""
     beats = beats.copy()
     level = np.nanmedian(beats[:, 1])
-    swing, pace = np.exp(rng.normal(0, [0.2, 0.08]))
+    swing, pace = np.exp(rng.normal(0, [0.3, 0.08]))
     beats[:, 1] = level * pace * (beats[:, 1] / level) ** swing
     if rng.random() < 0.4:
         beats = with_jitter(beats, rng, rng.uniform(0, 0.005))
+    if rng.random() < 0.25:
+        beats = with_premature_beats(beats, rng, rng.uniform(0, 0.1))
     if rng.random() < 0.3:
         beats = with_missed_beats(beats, rng, rng.uniform(0, 0.03))
     if rng.random() < 0.3:

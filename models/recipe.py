@@ -19,6 +19,10 @@ from replay.errors import InputError
 FOLDS = 5
 
 
+class NoNightsError(InputError):
+    """No night has the signals that a model reads."""
+
+
 class Split(NamedTuple):
     """One model to train: `fold` is None for the one that ships, which holds nobody out."""
 
@@ -74,7 +78,7 @@ class Run:
         `nights` are those that the model can learn from, and `needs` says what they must have.
         """
         if not nights:
-            raise InputError(f"no labelled night has {needs}. Add some, or train another model.")
+            raise NoNightsError(f"no labelled night has {needs}. Add some, or train another model.")
         for fold in range(self.folds):
             train = [night for night in nights if self.fold_of(night.subject) != fold]
             held_out = [night for night in nights if self.fold_of(night.subject) == fold]

@@ -3,19 +3,24 @@
 import importlib
 import logging
 import sys
+import tempfile
 from pathlib import Path
+from types import ModuleType
 
 import click
 
 from models.nights import load_nights
-from models.recipe import FOLDS, Run
+from models.recipe import FOLDS, NoNightsError, Run
+from replay.base import ReadOptions
 from replay.errors import InputError
+from stream.cli.options import reading_options
 
 # Model name -> its recipe's module, in the order that they are trained.
 RECIPES = {
     "spo2": "models.spo2",
     "ecg": "models.ecg",
     "fused": "models.fused",
+    "interval": "models.interval",
     "inception": "models.inception",
     "wavelet": "models.wavelet",
     "raw_ecg": "models.raw_ecg",
@@ -38,23 +43,56 @@ SHIPPED_MODELS = tuple(name for name in RECIPES if name != "raw_ecg")
     type=click.FloatRange(0, min_open=True),
     help="Multiplies the length of training.",
 )
-def command(folder: Path, out: Path, names: tuple[str, ...], seed: int, folds: int, effort: float) -> None:
+@reading_options
+def command(
+    folder: Path,
+    out: Path,
+    names: tuple[str, ...],
+    seed: int,
+    folds: int,
+    effort: float,
+    reading: ReadOptions,
+) -> None:
     """Train models on the labelled nights in FOLDER, export and check them, and write their cards."""
     import torch
 
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     # One thread is nearly as fast on networks this small, and gives the same weights every time.
     torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
     recipes = [
         importlib.import_module(RECIPES[name]) for name in RECIPES if name in (names or SHIPPED_MODELS)
     ]
     try:
-        nights = load_nights(folder, {name for recipe in recipes for name in getattr(recipe, "SIGNALS", ())})
-        for recipe in recipes:
-            recipe.train(Run(nights, out, seed, folds, effort))
+        _check_writable(out)
+        signals = {name for recipe in recipes for name in getattr(recipe, "SIGNALS", ())}
+        run = Run(load_nights(folder, signals, reading), out, seed, folds, effort)
+        _train(run, recipes, skip_unfit=not names)
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2)
+
+
+def _check_writable(out: Path) -> None:
+    """Before training, not after it."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise InputError(f"{out}: cannot write there ({error.strerror}). Give another --out.") from error
+
+
+def _train(run: Run, recipes: list[ModuleType], skip_unfit: bool) -> None:
+    """Unless models were named, those that the nights have no signals for are left out."""
+    skipped = 0
+    for recipe in recipes:
+        try:
+            recipe.train(run)
+        except NoNightsError as error:
+            skipped += 1
+            if not skip_unfit or skipped == len(recipes):
+                raise
+            logging.warning("Skipping %s: %s", recipe.__name__.removeprefix("models."), error)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,136 @@
+"""From a method's evidence on unseen nights to an AHI, and to the interval around it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+
+from models.nights import Night
+from stream.evaluation.statistics import icc
+from stream.frame import EPOCH_S
+from stream.operators.interval import COVERAGE, Spread, to_scale
+
+EPOCHS_PER_H = 3600 / EPOCH_S
+MIN_HOURS = 1 / 6
+#: Fewer nights than this support no fit at all; fewer than `ENOUGH_NIGHTS`, no percentile.
+MIN_NIGHTS = 4
+ENOUGH_NIGHTS = 20
+#: Where nights with a true AHI are too few to stand alone, each counts as this many stand-ins.
+TRUE_AHI_WEIGHT = 3.0
+_CHECKED_HOURS = (MIN_HOURS, 0.5, 1, 2, 4, np.inf)
+_to_scale = np.vectorize(to_scale, otypes=[float])
+
+
+class Course(NamedTuple):
+    """A method's evidence through one night: valid seconds and events, piece by piece in order."""
+
+    night: Night
+    seconds: np.ndarray
+    events: np.ndarray
+
+    def after(self, hours: float = np.inf) -> tuple[float, float]:
+        """The estimate and its valid hours, once it had so many or the night was over."""
+        elapsed = np.cumsum(self.seconds) / 3600
+        count = int(np.argmax(elapsed >= hours)) + 1 if elapsed[-1] >= hours else len(elapsed)
+        return max(float(self.events[:count].sum() / elapsed[count - 1]), 0.0), float(elapsed[count - 1])
+
+    def calibrated(self, slope: float, offset: float) -> "Course":
+        return self._replace(events=slope * self.events + offset * self.seconds / EPOCH_S)
+
+
+def with_reference(courses: Sequence[Course]) -> list[Course]:
+    return [c for c in courses if c.night.reference_ahi is not None and c.seconds.sum() >= MIN_HOURS * 3600]
+
+
+def for_fitting(courses: Sequence[Course]) -> list[Course]:
+    """The nights with a true AHI if they are enough, else those with a stand-in too."""
+    usable = with_reference(courses)
+    true = [course for course in usable if course.night.ahi is not None]
+    return true if len(true) >= ENOUGH_NIGHTS else usable
+
+
+def describe(courses: Sequence[Course]) -> str:
+    true = sum(course.night.ahi is not None for course in courses)
+    text = f"{true} nights with a true AHI"
+    if true < len(courses):
+        text += f" and {len(courses) - true} with a stand-in (labelled events or apneic 30 s epochs per hour)"
+    return text
+
+
+def _references(courses: Sequence[Course]) -> tuple[np.ndarray, np.ndarray]:
+    """On the interval's scale, with each night's weight."""
+    weights = np.array([1.0 if course.night.ahi is None else TRUE_AHI_WEIGHT for course in courses])
+    return _to_scale([course.night.reference_ahi for course in courses]), weights / weights.mean()
+
+
+def fit_line(courses: Sequence[Course]) -> tuple[float, float]:
+    """`slope` and `offset` for `Course.calibrated`.
+
+    The loss is robust, so that a few missed nights do not lift every healthy one. The offset is never
+    positive: a night in which nothing is found has an index of 0.
+    """
+    if len(courses) < MIN_NIGHTS:
+        return 1.0, 0.0
+    reference, weights = _references(courses)
+    raw = np.array([course.after()[0] for course in courses])
+
+    def loss(line: np.ndarray) -> float:
+        errors = _to_scale(line[0] * raw + line[1]) - reference
+        return float(weights @ np.hypot(errors, 0.3))
+
+    slope, per_h = optimize.minimize(loss, [1, -1], method="Nelder-Mead", bounds=[(0.25, 4), (-15, 0)]).x
+    return round(float(slope), 4), round(float(per_h) / EPOCHS_PER_H, 5)
+
+
+def _limit(errors: np.ndarray, weights: np.ndarray) -> float:
+    """The size that a new night's error stays within, with the chance `COVERAGE`."""
+    count = len(errors)
+    if count < ENOUGH_NIGHTS:
+        predicted = stats.t.ppf((1 + COVERAGE) / 2, count - 1) * np.sqrt(np.sum(errors**2) / (count - 1))
+        return float(max(predicted, np.abs(errors).max()))
+    return float(
+        np.quantile(np.abs(errors), COVERAGE * (count + 1) / count, weights=weights, method="inverted_cdf")
+    )
+
+
+def fit_spread(courses: Sequence[Course], recentre: bool = False) -> Spread | None:
+    """With `recentre`, the interval also takes up the bias of a method that is reported uncalibrated."""
+    if len(courses) < MIN_NIGHTS:
+        return None
+    reference, weights = _references(courses)
+    # [moment, night]
+    estimates, hours = np.array([[c.after(h) for c in courses] for h in _CHECKED_HOURS]).transpose(2, 0, 1)
+    scaled = _to_scale(estimates)
+    slope, offset = 1.0, 0.0
+    if recentre and len(courses) >= ENOUGH_NIGHTS and np.ptp(scaled[-1]) > 1:
+        slope, offset = np.polyfit(scaled[-1], reference, 1, w=np.sqrt(weights))
+    errors = reference - (offset + slope * scaled)
+    squares = np.array([_limit(row, weights) for row in errors]) ** 2 + 1e-4
+    terms = np.column_stack([np.ones(len(hours)), 1 / np.median(hours, axis=1)])
+    floor, early = np.sqrt(optimize.nnls(terms / squares[:, None], np.ones(len(squares)))[0])
+    floor, early = max(floor, 0.1), max(early, 0.3 * floor)
+    # The shape comes from the whole course of the night; the size is set where it matters most, at its end.
+    size = max(_limit(errors[-1] / np.sqrt(floor**2 + early**2 / hours[-1]), weights), 0.5)
+    return Spread(*(round(float(value), 4) for value in (floor * size, early * size, slope, offset)))
+
+
+def index_figures(results: Sequence[tuple[Course, Spread | None]]) -> dict[str, Any]:
+    """Agreement of calibrated courses with their references, each under the spread of its own fold."""
+    reference = np.array([course.night.reference_ahi for course, _ in results])
+    estimate = np.array([course.after()[0] for course, _ in results])
+    covered = []
+    for (course, spread), wanted in zip(results, reference, strict=True):
+        if spread is not None:
+            low, high = spread.bounds(*course.after())
+            covered.append(low <= wanted <= high)
+    return {
+        "ahi_mean_error": rounded(np.abs(estimate - reference).mean()),
+        "ahi_bias": rounded((estimate - reference).mean()),
+        "ahi_icc": rounded(icc(reference, estimate)),
+        "interval_coverage": rounded(np.mean(covered) if covered else None),
+    }
+
+
+def rounded(value: Any) -> float | None:
+    return None if value is None else round(float(value), 3)
