@@ -56,7 +56,7 @@ def night_svg(
         lanes.append(Lane("SpO2, %", 0.75, partial(_spo2, trace=signals["spo2"])))
     if heart := next((name for name in ("pulse", "heart_rate") if name in signals), None):
         label = f"{word('roles', heart)}\nper minute"
-        lanes.append(Lane(label, 0.4, partial(_trace, trace=signals[heart], colour=GREEN)))
+        lanes.append(Lane(label, 0.4, partial(_pulse, trace=signals[heart])))
     epochs = view.epochs()
     if model := next((name for name in WORDS["methods"] if name in epochs), None):
         label = f"Chance of event\n({word('sources', model)})"
@@ -119,6 +119,13 @@ def _trace(axes: Axes, trace: Trace, colour: str) -> None:
     step_s, low, high = envelope(trace, POINTS)
     times = trace.start_s + step_s * (np.arange(len(low)) + 0.5)
     axes.fill_between(times, low, high, color=colour, linewidth=0.5)
+
+
+def _pulse(axes: Axes, trace: Trace) -> None:
+    _trace(axes, trace, GREEN)
+    # Artefacts run off the lane, or they would flatten the rest of the night.
+    low, high = np.nanpercentile(trace.values, [1, 97])
+    axes.set_ylim(max(low - 10, 0), high + 25)
     axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
 
 

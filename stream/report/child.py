@@ -33,7 +33,11 @@ class _Order(msgspec.Struct):
 
 def render_in_child(archive: Archive, bed: str, night: str, models: ModelSet, timezone: str | None) -> bytes:
     """Blocks until the page is ready."""
-    order = _Order(str(archive.folder), bed, night, [str(folder) for folder in models.folders], timezone)
+    with archive.local_folder(bed, night) as folder:
+        return _run(_Order(str(folder), bed, night, [str(path) for path in models.folders], timezone))
+
+
+def _run(order: _Order) -> bytes:
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-m", __name__],

@@ -68,14 +68,25 @@ def _other_outputs(windows: Mapping[str, Record]) -> Iterator[Line]:
         if chances := window.get("p_severity"):
             spread = ", ".join(f"{name} {percent(p)}" for name, p in chances.items())
             yield Line(label, max(chances, key=chances.get), spread)
-        elif window.get("withheld"):
-            yield Line(label, "withheld", window["withheld"])
+        elif window.get("reason"):
+            yield Line(label, "withheld", window["reason"])
     wavelet = windows.get("wavelet", {})
-    for key, label in (("p_spo2", "SpO2"), ("p_flow", "airflow"), ("p_both", "both")):
+    last = f"the last {span(wavelet.get('duration'))} only"
+    for key, label, of in (
+        ("p_spo2", "SpO2", "the night"),
+        ("p_flow", "airflow", last),
+        ("p_both", "both", last),
+    ):
         if chances := wavelet.get(key):
             mark = "Experimental. " if key in wavelet.get("experimental", ()) else ""
-            note = f"{mark}Chance of an AHI of at least {' / '.join(chances)}"
+            note = f"{mark}Chance of an AHI of at least {' / '.join(chances)}, for {of}"
             yield Line(f"Wavelets, {label}", " / ".join(map(percent, chances.values())), note)
+
+
+def withheld(index: Record) -> str | None:
+    """Why there is no AHI, if a method had signal and declined to give one."""
+    reasons = (text for key, text in index.items() if key.endswith("_withheld") and text)
+    return next(reasons, None) if index.get("ahi") is None else None
 
 
 def warnings(index: Record) -> list[str]:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
-from stream import explain
+from stream.explain import heat_map
 from stream.inference import Card, ModelSet, read_card
 from stream.messages import Record
 from stream.report import figures
@@ -49,7 +49,7 @@ def render_report(
     alerts = _episodes(view.records("alert"), view.night.duration_s)
     beats = archive.beats(bed, night_id)
     spo2 = signals["spo2"].values if "spo2" in signals else None
-    heat = getattr(explain, "heat_map", lambda *_: None)(spo2, beats if len(beats) else None, models)
+    heat = heat_map(spo2, beats if len(beats) else None, models)
     svg = night_svg(view, events, alerts, signals, heat.weights if heat else None)
     breathing = [event for event in events if event["kind"] != "desaturation"]
     return _TEMPLATES.get_template("report.html").render(
@@ -65,7 +65,9 @@ def render_report(
         chart=base64.b64encode(svg).decode() if svg else None,
         heat=heat,
         figures=figures.night_figures(index),
-        methods=figures.methods(index) + figures.other_outputs(view.newest_windows()),
+        methods=figures.methods(index),
+        others=figures.other_outputs(view.newest_windows()),
+        withheld=figures.withheld(index),
         causes=Counter(event["cause"] for event in breathing if event.get("cause")).most_common(),
         events=events,
         longest=sorted(breathing or events, key=lambda event: -event["duration"])[:LONGEST_EVENTS],

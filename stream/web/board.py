@@ -113,6 +113,7 @@ class BedView:
             "spo2": vitals.get("spo2"),
             "pulse": vitals.get("pulse", vitals.get("heart_rate")),
             **{name: index.get(name) for name in INDEX_FIELDS},
+            "withheld": figures.withheld(index),
             "trend": list(self.trend),
             "quality": {
                 role: {"usable": bool(valid[-1]) if live else None, "valid_share": quality.get(role)}

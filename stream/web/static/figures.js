@@ -24,7 +24,8 @@ export const value = (amount, unit, digits = 0) => [
 ];
 
 export function ahi(bed) {
-  if (!known(bed.ahi)) return [value(null), el("small", { class: "under" }, "too little signal")];
+  const why = bed.withheld ? `Withheld. ${bed.withheld}` : "too little signal";
+  if (!known(bed.ahi)) return [value(null), el("small", { class: "under" }, why)];
   const interval = known(bed.ahi_low) ? `(${number(bed.ahi_low)}–${number(bed.ahi_high)})` : "(no interval)";
   const source = el("span", { class: "source" }, `, from ${word("sources", bed.ahi_source)}`);
   return [value(bed.ahi, interval, 1), el("small", { class: "under" }, bed.severity, source)];

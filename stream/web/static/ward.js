@@ -67,7 +67,7 @@ function showRow(row, bed) {
   fill(status, [bed.state, bed.alerts, bed.state === "live" || span(bed.age_s)], () => statusOf(bed));
   fill(spo2, bed.spo2, () => value(bed.spo2, "%"));
   fill(pulse, bed.pulse, () => value(bed.pulse, "/min"));
-  fill(index, [bed.ahi, bed.ahi_low, bed.ahi_high, bed.severity, bed.ahi_source], () => ahi(bed));
+  fill(index, [bed.ahi, bed.ahi_low, bed.ahi_high, bed.severity, bed.ahi_source, bed.withheld], () => ahi(bed));
   fill(rate, [bed.hourly_rate, bed.trend], () => trend(bed));
   fill(signal, [bed.state, bed.quality], () => sensors(bed, true));
 }

@@ -105,6 +105,8 @@ def test_withheld_and_experimental_outputs_say_so():
         figures.Line("Heartbeat model", "withheld", "The rhythm is paced."),
         figures.Line("mine", "3.0 /h"),
     ]
+    assert figures.withheld(index) == "The rhythm is paced."
+    assert figures.withheld(index | {"ahi": 3.0}) is None
     wavelet = {"p_spo2": {"5": 0.9}, "p_flow": {"5": None}, "p_both": None, "experimental": ["p_flow"]}
     lines = figures.other_outputs({"wavelet": wavelet})
     assert [(line.text, "Experimental" in line.note) for line in lines] == [

@@ -2,12 +2,15 @@
 
 import re
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from replay.recording import ArrayRecording
 from replay.simulator import simulate
 from stream.messages import Silence
 from stream.report.figures import UNKNOWN
+from stream.sources.recording import packets
 from stream.web.settings import TOKEN_VARIABLE
 from tests import browser as fixtures
 from tests.stream.web.serving import AWKWARD_NAME, TOKEN, Served
@@ -159,3 +162,15 @@ def test_a_browser_signs_in_with_the_token(page, monkeypatch):
         page.get_by_role("button", name="Sign in").click()
         expect(row(page, "short")).to_be_visible()
         assert TOKEN not in page.url
+
+
+def test_an_estimate_withheld_for_an_irregular_rhythm_says_why(page, served):
+    rr_ms = np.random.default_rng(0).uniform(450, 1200, 2500)
+    night = ArrayRecording("irregular", SHORT.start, {"rr": (np.cumsum(rr_ms) / 1000, rr_ms)})
+    for packet in packets(night, 1800):
+        served.send(packet)
+    page.goto(served.url)
+    expect(row(page, "irregular").locator(".ahi")).to_have_text(re.compile(f"^{UNKNOWN}Withheld.*irregular"))
+    row(page, "irregular").click()
+    expect(page.locator("#methods tr").first).to_have_text(re.compile("Heartbeat model.*irregular.*withheld"))
+    expect(page.locator("#event-empty")).to_contain_text("cannot be seen")
