@@ -32,6 +32,11 @@ def cli() -> None:
 def main() -> None:
     # NumPy's thread pool only costs start-up time here: parallel work goes to processes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if sys.platform == "win32":
+        import asyncio
+
+        # The MQTT client watches its socket, which Windows' default loop cannot do.
+        asyncio.set_event_loop_policy(asyncio.WindowsSelectorEventLoopPolicy())
     logging.basicConfig(format="apneastream: %(message)s", level=logging.WARNING)
     logging.getLogger("apneastream").setLevel(logging.INFO)
     try:
