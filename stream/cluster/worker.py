@@ -46,11 +46,16 @@ class Worker:
     def __init__(self, number: int) -> None:
         logging.basicConfig(format=f"apneastream worker {number}: %(message)s", level=logging.WARNING)
         self._number = number
+        self._started = False
 
     async def start(
         self, start: int, plan: Plan, keeper: Any, own: Sequence[str], known: Sequence[str]
     ) -> Whereabouts:
         """Resume the beds in `own`. `start` counts this worker's starts."""
+        if self._started:
+            # It was out of reach and given up for dead. Only a fresh process is sure to score no bed twice.
+            os._exit(1)
+        self._started = True
         health = Health()
         config = Config(plan.tables, source=plan.source)
         database = cast(Database, RemoteDatabase(keeper, start))

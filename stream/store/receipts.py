@@ -32,7 +32,7 @@ class Receipts:
             return
         for i, (_, ack, arrived) in enumerate(entries):
             if type(ack) is Receipt and self._before_restart.pop(ack.slot, None) == ack.mark and ack.repeated:
-                entries[i] = (None, ack, arrived)
+                entries[i] = (None, ack.acknowledge, arrived)
 
     def add(self, acks: Sequence[Ack]) -> None:
         self._new += b"".join([_PAIR.pack(ack.slot, ack.mark) for ack in acks if type(ack) is Receipt])

@@ -156,6 +156,32 @@ def test_models_are_shed_under_lasting_overload_and_resume_after_calm():
     assert health.gauges["shedding"] == 0 and not health.faults
 
 
+def test_an_engine_that_cannot_keep_up_sheds_and_drops_no_sample(monkeypatch):
+    for name in ("TICK_S", "CHECK_EVERY_S"):
+        monkeypatch.setattr(service_module, name, 0.02)
+    monkeypatch.setattr(watchdog, "OVERLOADED_FOR_S", 0.05)
+    packets, sink, seen = night("a", 300), Collector(), []
+
+    async def main():
+        config = Config(RULES_ONLY | {"service": {"shed_lag_s": 0.05}})
+        service = build_service(config, [Script(packets)], sinks=[sink])
+        process = service.engine.process_async
+
+        async def far_behind(messages):
+            await until(lambda: service.health.gauges["shedding"])
+            seen.extend(messages)
+            return await process(messages)
+
+        service.engine.process_async = far_behind
+        monkeypatch.setattr(service_module, "BATCH_MESSAGES", 5)
+        await service.run()
+        assert service.health.problems["overloaded"] == 1
+
+    asyncio.run(main())
+    assert seen.index(Shed(True)) <= 5  # It goes ahead of the backlog.
+    assert by_bed(sink.records) == unbroken(packets, CONFIG)
+
+
 def test_a_brief_lag_or_a_backlog_that_is_clearing_sheds_nothing():
     assert load_messages([5, 5, 5, 0] * 10, speed=1)[0] == {}
     assert load_messages([5] * 40, speed=3)[0] == {}

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -19,6 +20,7 @@ from replay.writer import write_edf
 from stream.cluster.placement import Ledger, home_of
 from stream.messages import EndNight
 from stream.store.archive import find_archives
+from stream.store.database import Commit
 from tests.stream.feeds import Bedside, by_bed, logged, night, side_by_side, stored, unbroken
 from tests.support import APNEASTREAM, Mosquitto, find_program, free_port, listening, wait_until
 
@@ -101,7 +103,9 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
             return process
 
         cluster = start("--config", config)
-        bedside.send(first[:a])
+        for message in first[:a]:  # Paced, so that the beds are placed while their samples flow.
+            bedside.send([message], wait=False)
+            time.sleep(0.003)
         bedside.wait_for(unbroken(first[:a], end=False))
 
         (group,) = json.loads(get(f"http://{http}/api/targets"))
@@ -143,6 +147,17 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
     kept = [record for archive in find_archives(state) for own in stored(archive).values() for record in own]
     assert by_bed(kept) == expected and len(kept) == sum(map(len, expected.values()))
     assert len(cli("nights", "list", "--json", "--state", state).stdout.splitlines()) == 2 * len(BEDS)
+
+
+def test_a_keeper_refuses_a_worker_that_has_been_replaced(tmp_path):
+    pytest.importorskip("ray")
+    from stream.cluster.keeper import Keeper, Replaced
+
+    keeper = Keeper(tmp_path)
+    assert keeper.call(1, "client_id") == keeper.call(2, "client_id")
+    with pytest.raises(Replaced):
+        keeper.call(1, "commit", Commit())
+    keeper.call(2, "close")
 
 
 def test_a_batch_replay_gives_the_same_records_on_the_cluster(ray_address, tmp_path, cli):

@@ -62,6 +62,14 @@ def run(folder, messages, config=CONFIG, crashing=False, prepare=lambda service:
     return asyncio.run(main())
 
 
+def on_a_hung_disk(folder, proceed):
+    script, sink = Script(MESSAGES, hold=True), Collector()
+    service = build_service(CONFIG, [script], state=folder, sinks=[sink])
+    commit = service.store.database.commit
+    service.store.database.commit = lambda rows: proceed.wait(60) and commit(rows)
+    return service, script, sink
+
+
 def execute(folder, sql):
     with closing(sqlite3.connect(folder / FILE_NAME, isolation_level=None)) as db:
         return db.execute(sql).fetchall()
@@ -96,10 +104,7 @@ def test_nothing_is_acknowledged_or_passed_on_before_it_is_committed(tmp_path):
     proceed = threading.Event()
 
     async def main():
-        script, sink = Script(MESSAGES, hold=True), Collector()
-        service = build_service(CONFIG, [script], state=tmp_path, sinks=[sink])
-        commit = service.store.database.commit
-        service.store.database.commit = lambda rows: proceed.wait(60) and commit(rows)
+        service, script, sink = on_a_hung_disk(tmp_path, proceed)
         running = asyncio.create_task(service.run())
         await until(lambda: service.health.totals["records"] > 0)
         assert not script.acknowledged and not sink.records
@@ -238,10 +243,7 @@ def test_a_hung_disk_does_not_stop_scoring(tmp_path, monkeypatch):
     proceed = threading.Event()
 
     async def main():
-        script, sink = Script(MESSAGES, hold=True), Collector()
-        service = build_service(CONFIG, [script], state=tmp_path, sinks=[sink])
-        commit = service.store.database.commit
-        service.store.database.commit = lambda rows: proceed.wait(60) and commit(rows)
+        service, _, sink = on_a_hung_disk(tmp_path, proceed)
         running = asyncio.create_task(service.run())
         await until(lambda: by_bed(sink.records) == unbroken(MESSAGES, CONFIG, end=False))
         assert "no answer" in service.health.faults["store"]
