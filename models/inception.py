@@ -88,8 +88,8 @@ def _example(night: Night, density: np.ndarray, rng: np.random.Generator) -> tup
     onset = rng.integers(len(density) - WINDOW_S + 1)
     spo2 = augment_spo2(night.spo2[onset : onset + WINDOW_S], rng)
     if rng.random() < 0.15:  # A probe that is off for minutes, or a night that ends.
-        lost_s = rng.integers(WINDOW_S // 2)
-        start = rng.choice([0, WINDOW_S - lost_s, rng.integers(WINDOW_S - lost_s)])
+        lost_s = int(rng.integers(WINDOW_S // 2))
+        start = rng.choice([0, WINDOW_S - lost_s, int(rng.integers(WINDOW_S - lost_s))])
         spo2[start : start + lost_s] = np.nan
     events = density[onset : onset + WINDOW_S]
     valid = np.isfinite(spo2) & np.isfinite(events)
@@ -169,7 +169,8 @@ def _usable(night: Night, density: np.ndarray) -> bool:
     """Whether a fair share of its windows can be drawn."""
     if night.spo2 is None or len(density) < WINDOW_S:
         return False
-    return bool(np.isfinite(night.spo2[: len(density)] + density).mean() > MIN_VALID_SHARE)
+    valid_s = np.r_[0, np.isfinite(night.spo2[: len(density)] + density).cumsum()]
+    return bool(np.mean(valid_s[WINDOW_S:] - valid_s[:-WINDOW_S] > MIN_VALID_SHARE * WINDOW_S) > 0.1)
 
 
 def train(run: Run) -> None:

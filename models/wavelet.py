@@ -42,7 +42,7 @@ class Rows(NamedTuple):
     """One night's examples for one regression, with the index that each should give."""
 
     features: np.ndarray
-    index: np.ndarray
+    ahi: np.ndarray
 
 
 class Regressions(torch.nn.Module):
@@ -67,7 +67,7 @@ def _columns(name: str) -> np.ndarray:
 
 def _segments(night: Night, spo2: np.ndarray | None) -> list[Segment]:
     signals = {"spo2": spo2, "spo2_clean": spo2, "flow": night.signals.get("flow")}
-    frame = Frame.of(**{name: values for name, values in signals.items() if values is not None})
+    frame = Frame.of(0, **{name: values for name, values in signals.items() if values is not None})
     if spo2 is not None:
         Desaturation().process(frame)
     return WaveletFeatures().segments(frame)
@@ -96,11 +96,11 @@ def _join(rows: list[Rows]) -> Rows:
 
 def _scored(name: str, rows: Rows) -> Rows:
     """What selection and the figures rest on: the whole night for SpO2, else every segment."""
-    return Rows(rows.features[-1:], rows.index[-1:]) if name == "spo2" else rows
+    return Rows(rows.features[-1:], rows.ahi[-1:]) if name == "spo2" else rows
 
 
 def _select(name: str, rows: Rows, bootstraps: int, rng: np.random.Generator) -> dict[str, float]:
-    classes = np.array([severity_class(index, "adult") for index in rows.index])
+    classes = np.array([severity_class(index, "adult") for index in rows.ahi])
     shares = votes(rows.features[:, _columns(name)], classes, bootstraps, rng)
     needed = min(MIN_VOTES, shares.max())
     return {f: float(share) for f, share in zip(REGRESSIONS[name], shares, strict=True) if share >= needed}
@@ -111,9 +111,9 @@ def _fit(network: Regressions, name: str, selected: list[str], rows: Rows, weigh
     columns = _columns(name)[[REGRESSIONS[name].index(feature) for feature in selected]]
     features = rows.features[:, columns].astype(float)
     mean, sd = features.mean(axis=0), np.maximum(features.std(axis=0), 1e-6)
-    fitted = [t for t in ALL_THRESHOLDS if rows.index.min() < t <= rows.index.max()]
+    fitted = [t for t in ALL_THRESHOLDS if rows.ahi.min() < t <= rows.ahi.max()]
     for threshold in fitted:
-        model = LogisticRegression(C=weight).fit((features - mean) / sd, rows.index >= threshold)
+        model = LogisticRegression(C=weight).fit((features - mean) / sd, rows.ahi >= threshold)
         slopes = model.coef_[0] / sd
         at = list(REGRESSIONS).index(name), ALL_THRESHOLDS.index(threshold)
         network.weight[at][columns] = torch.from_numpy(slopes).float()
@@ -194,7 +194,7 @@ def train(run: Run) -> None:
             ]
             examples = _join(own + copies)
             # The rows of one night are far from independent: together they count as a few examples.
-            weight = 3 * len(own) / len(examples.index)
+            weight = 3 * len(own) / len(examples.ahi)
             thresholds[name] = _fit(network, name, list(selected[name]), examples, weight)
             for night in (night for night in split.held_out if name in rows[night]):
                 features, index = _scored(name, rows[night][name])

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
@@ -23,7 +23,7 @@ _HEAT = LinearSegmentedColormap.from_list("heat", ["#4f97cf", "white", "#f0702c"
     bad="#dddddd"
 )
 # Bed names are text, whatever dollar signs they hold.
-_STYLE = {"font.size": 8, "text.parse_math": False, "axes.edgecolor": "#999999"}
+_STYLE: Any = {"font.size": 8, "text.parse_math": False, "axes.edgecolor": "#999999"}
 _TICKS_S = (120, 300, 600, 1800, 3600, 7200, 21600, 86400)
 _NIGHT_COLUMNS = 1500
 

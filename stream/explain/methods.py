@@ -13,7 +13,7 @@ from stream.explain.probe import ACTIVATIONS, NUDGE, nudge_shape
 from stream.explain.readings import STRETCH_S, Piece, Reading
 
 # Small against activations and inputs, which are of order 1, and large against float32 rounding.
-_DIFFERENCE = 0.01
+_DIFFERENCE = 0.002
 PATH_STEPS = 8
 #: Each is also used backwards, which cancels most of the sampling error.
 PERMUTATIONS = 4

@@ -48,12 +48,14 @@ def push(
     valid: np.ndarray,
     rate_hz: int,
     hold: int,
+    first_level: int,
     first_s: int,
     last_s: int,
 ) -> None:
     """Add seconds `first_s` up to `last_s` of `samples`, each sample `hold` times.
 
-    `valid` has one flag per second of `samples`, or is empty.
+    `valid` has one flag per second of `samples`, or is empty. Levels count from 1, and those finer
+    than `first_level` keep no sums.
     """
     taps = len(low_pass)
     for i in range(first_s * rate_hz, last_s * rate_hz):
@@ -67,11 +69,14 @@ def push(
                 bank[level, _RING + slot] = bank[level, _RING + slot + taps] = value
                 if slot % 2 == 0:
                     break
+                newest = _RING + slot + taps
                 value = detail = 0.0
                 for k in range(taps):
-                    past = bank[level, _RING + slot + taps - k]
-                    value += low_pass[k] * past
-                    detail = low_pass[taps - 1 - k] * past - detail
+                    value += low_pass[k] * bank[level, newest - k]
+                if level + 1 < first_level:
+                    continue
+                for k in range(taps):
+                    detail = low_pass[taps - 1 - k] * bank[level, newest - k] - detail
                 size = abs(detail)
                 if np.isfinite(size):
                     power = 1.0

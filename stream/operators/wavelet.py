@@ -64,7 +64,7 @@ class WaveletFeatures(Operator):
         """Take in a frame, and return the segments that it completes."""
         state = self.state
         spo2, flow = frame.signals.get("spo2_clean"), frame.signals.get("flow")
-        done = []
+        done: list[Segment] = []
         at = frame.start
         while True:
             end = at - at % SEGMENT_S + SEGMENT_S

@@ -43,7 +43,9 @@ class Transform(NamedTuple):
         self, bank: np.ndarray, samples: np.ndarray, valid: np.ndarray, first_s: int, last_s: int
     ) -> None:
         rate_hz = GRID_HZ[self.role]
-        dwt.push(bank, self.low_pass, samples, valid, rate_hz, RATE_HZ // rate_hz, first_s, last_s)
+        dwt.push(
+            bank, self.low_pass, samples, valid, rate_hz, RATE_HZ // rate_hz, FIRST_LEVEL, first_s, last_s
+        )
 
     def features(self, bank: np.ndarray) -> list[float]:
         """Values in the order of `names`; NaN without enough signal."""
@@ -53,11 +55,7 @@ class Transform(NamedTuple):
         if any(sums[level][0] < MIN_VALID_SHARE * whole[level] for level in self.bands.values()):
             return unknown
         # Scaled to a whole segment, so that lost signal does not pass for quiet signal.
-        energy = {
-            level: row[2] / row[0] * whole[level]
-            for level, row in sums.items()
-            if level >= FIRST_LEVEL and row[0]
-        }
+        energy = {level: row[2] / row[0] * whole[level] for level, row in sums.items() if row[0]}
         total = sum(energy.values())
         unit = 1.0
         if self.relative:

@@ -50,7 +50,7 @@ def test_the_filter_bank_agrees_with_pywavelets(wavelet, length, gap_at, gap):
     signal[gap_at : gap_at + gap] = np.nan
     low_pass = {"haar": dwt.HAAR, "db5": dwt.DB5}[wavelet]
     bank = dwt.new_bank(low_pass, 5)
-    dwt.push(bank, low_pass, signal, dwt.ALL_VALID, 1, 1, 0, length)
+    dwt.push(bank, low_pass, signal, dwt.ALL_VALID, 1, 1, 1, 0, length)
     for row, sizes in zip(bank, details(signal, wavelet, 5), strict=True):
         expected = [*((sizes**power).sum() for power in range(5)), sizes.max(initial=0)]
         np.testing.assert_allclose(row[:6], expected, rtol=1e-8)

@@ -1,0 +1,142 @@
+import shutil
+
+import numpy as np
+import onnx
+import pytest
+import torch
+
+from models.export import export
+from models.inception import InceptionNetwork
+from models.recipe import Split
+from replay.errors import InputError
+from replay.recording import merge, open_recording
+from stream import score
+from stream.evaluation.folds import held_out_models
+from stream.explain import heat_map
+from stream.explain.explanation import OPERATORS, Signals, explain
+from stream.explain.masking import check_by_masking
+from stream.explain.methods import METHODS
+from stream.explain.night import read_signals, summary
+from stream.inference import SHIPPED, ModelSet
+from stream.operators.inception import Inception, window_input
+
+
+def falls(duration_s, start_s, end_s):
+    """Steady SpO2, but for a fall in every minute between two times."""
+    time = np.arange(duration_s)
+    depth = np.interp(time % 60, [10, 35, 45], [0, 7, 0]) * (time >= start_s) * (time < end_s)
+    return np.round(96 - depth).astype(np.float32)
+
+
+def recording(nights, name):
+    return merge([open_recording(nights / "hugcdn" / f"{name}{end}") for end in (".edf", ".rr.csv")])
+
+
+@pytest.fixture(scope="module", params=["D7", "ND1"])
+def patient(request, nights):
+    """The third hour of a night, with models that never saw the person."""
+    spo2, beats = read_signals(recording(nights, request.param))
+    beats = beats[(beats[:, 0] >= 7200) & (beats[:, 2] <= 10800)] - [7200, 0, 7200]
+    return Signals(spo2[7200:10800], beats), held_out_models(f"hugcdn-{request.param}")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", OPERATORS)
+def test_masking_the_top_stretches_moves_the_output_more_than_masking_random_ones(patient, name, method):
+    found = explain(name, method, *patient)
+    masking = check_by_masking(found.reading, found.shares)
+    assert masking.unmasked - masking.top > np.abs(masking.unmasked - masking.random).mean()
+
+
+def test_what_is_explained_is_what_the_engine_gives(nights):
+    signals, live = read_signals(recording(nights, "D3")), list(score(recording(nights, "D3")))
+    for name in OPERATORS:
+        reading = explain(name, "grad-cam", signals, ModelSet()).reading
+        records = [record for record in live if record.get("model") == name]
+        p = [record["p_apneic"] for record in records if record.get("p_apneic") is not None]
+        expected = np.mean(p) * 120 if p else records[-1]["ahi_mean"]
+        assert reading.night_output(np.ones(len(reading.read))) == pytest.approx(expected, abs=0.06)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", ["inception", "spo2"])
+def test_the_heat_lies_on_the_falls(name, method):
+    shares = explain(name, method, Signals(falls(2400, 1500, 1800), None), ModelSet()).shares
+    assert np.nansum(shares[1470:1860]) > 0.8 * np.nansum(np.abs(shares)) > 0
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("shap", 1e-5), ("integrated-gradients", 0.15)])
+def test_the_shares_add_up_to_what_the_signal_added(method, tolerance):
+    found = explain("inception", method, Signals(falls(1200, 300, 900), None), ModelSet())
+    reading, piece = found.reading, found.reading.pieces[0]
+    real, steady = reading.total(piece, reading.inputs(piece, np.repeat([[1], [0]], 1200, axis=1)))
+    assert found.shares.sum() == pytest.approx(real - steady, rel=tolerance)
+
+
+def test_grad_cam_agrees_with_autograd(tmp_path):
+    torch.manual_seed(0)
+    network, spo2 = InceptionNetwork(), falls(1200, 300, 900) + np.random.default_rng(0).normal(0, 1, 1200)
+    torch.nn.init.uniform_(network.head.weight, -1, 3)
+    inputs = np.stack([window_input(spo2), np.zeros((2, 1200), np.float32)])
+    for _ in range(50):  # Batch norm learns the scale of its inputs, as in training.
+        network(torch.from_numpy(inputs))
+    shapes = {
+        "inputs": {"spo2": [None, 2, 1200]},
+        "outputs": {"events": [None, 1], "activations": [None, 24, None]},
+    }
+    split = Split(None, tmp_path, [], [], 0)
+    export(network, {"spo2": inputs}, split, name="inception", features=Inception.features, **shapes)
+    events, layer = network(torch.from_numpy(inputs))
+    gradients = torch.autograd.grad(events[0, 0], layer)[0][0].mean(dim=1)
+    expected = (gradients @ (layer[0] - layer[1])).relu().detach().numpy()[:44]
+    shares = explain("inception", "grad-cam", Signals(spo2, None), ModelSet([tmp_path])).shares
+    assert expected.max() > 0
+    np.testing.assert_allclose(shares[13::27] * 27, expected, atol=0.1 * expected.max())
+
+
+def test_an_explanation_that_fails_its_check_says_so():
+    found = explain("inception", "grad-cam", Signals(falls(2400, 1500, 1800), None), ModelSet())
+    assert "do not rely" not in summary(found, check_by_masking(found.reading, found.shares))[-1]
+    assert "do not rely" in summary(found, check_by_masking(found.reading, -found.shares))[-1]
+
+
+def test_the_heat_map_is_unknown_where_the_signal_is_and_pale_on_a_quiet_night():
+    spo2 = falls(3000, 1500, 1800)
+    spo2[:700] = spo2[2000:2100] = np.nan
+    heat = heat_map(spo2, None, ModelSet())
+    assert (heat.model, len(heat.weights)) == ("inception", 3000)
+    assert np.flatnonzero(np.isnan(heat.weights)).tolist() == [*range(1200), *range(2000, 2100)]
+    assert (np.nanmin(heat.weights), np.nanmax(heat.weights)) == (0, 1)
+    quiet = 96 + (np.arange(2400) % 400 < 150)
+    assert heat_map(quiet, None, ModelSet()).weights.max() < 0.5
+
+
+def test_the_heat_map_falls_back_to_beats(patient):
+    heat = heat_map(None, patient[0].beats, ModelSet())
+    assert heat.model == "ecg"
+    assert np.isfinite(heat.weights).mean() > 0.8
+
+
+def test_there_is_no_heat_map_without_signal_or_models():
+    paced = np.column_stack([np.arange(1, 1800), np.ones(1799), np.arange(2, 1801)])
+    for spo2, beats in [
+        (None, None),
+        (np.empty(0), None),
+        (np.full(3000, np.nan), None),
+        (falls(500, 0, 500), None),
+    ]:
+        assert heat_map(spo2, beats, ModelSet()) is None
+    assert heat_map(None, paced, ModelSet()) is None
+    assert heat_map(falls(2400, 0, 2400), None, ModelSet(())) is None
+
+
+def test_a_model_without_the_probe_is_refused_only_for_grad_cam(tmp_path):
+    model = onnx.load(SHIPPED / "inception.onnx")
+    model.graph.input.pop()
+    onnx.save(model, tmp_path / "inception.onnx")
+    shutil.copy(SHIPPED / "inception.json", tmp_path)
+    signals, models = Signals(falls(1200, 300, 900), None), ModelSet([tmp_path])
+    with pytest.raises(InputError, match="integrated-gradients"):
+        explain("inception", "grad-cam", signals, models)
+    assert explain("inception", "shap", signals, models).shares.sum() > 1
+    assert heat_map(*signals, models) is None
