@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from stream.frame import EPOCH_S, Tick
+from stream.frame import Tick
 from stream.operators.alert_settings import AlertSettings
 from stream.operators.base import State
 
@@ -17,6 +17,9 @@ RECENT_MEMORY_S = 900.0
 FLOOR_SHARE = 0.25
 # Events come in runs, so a second one in an epoch is no fresh evidence.
 MAX_EVENTS_PER_EPOCH = 1.0
+# How much more a source's counts scatter on quiet nights than the SpO2 model's expected events do.
+# Polygraphy's is a judgement, for want of nights to measure it on.
+DISPERSION = {"polygraphy": 2.0, "odi3": 3.0, "ecg": 5.0}
 
 
 class Change(NamedTuple):
@@ -34,7 +37,8 @@ class Tally(State):
 
     @property
     def per_h(self) -> float:
-        return HOUR_S * self.events / self.seconds if self.seconds else 0.0
+        # A model's calibrated events can be slightly negative.
+        return HOUR_S * max(self.events, 0.0) / self.seconds if self.seconds else 0.0
 
     def add(self, events: float, seconds: float, memory_s: float = math.inf) -> None:
         keep = math.exp(-seconds / memory_s)
@@ -72,8 +76,8 @@ class RisingRate(State):
     """Page's CUSUM on event counts, against this bed's own earlier rate.
 
     It sums the Poisson log-likelihood ratio of a raised rate to the earlier one. Three departures
-    suit it to counts that come in clusters: an epoch counts for one event at most, the earlier rate
-    has a floor, and `rise_evidence` is set on real nights rather than from Poisson theory. What
+    suit it to counts that come in clusters: the ratio is divided by the source's dispersion
+    (quasi-Poisson), an epoch counts for one event at most, and the earlier rate has a floor. What
     came since the sum last left zero is kept out of the earlier rate, which a rise would drag up.
     """
 
@@ -110,8 +114,9 @@ class RisingRate(State):
             self._absorb()
             return Change("rate_rising", False, self.recent.per_h, earlier, RECENT_MEMORY_S)
 
-        events = min(tick.events, MAX_EVENTS_PER_EPOCH * max(1.0, tick.seconds / EPOCH_S))
-        self.evidence += events * log_ratio - (raised - usual) * tick.seconds / HOUR_S
+        events = min(tick.events, MAX_EVENTS_PER_EPOCH)
+        likelihood = events * log_ratio - (raised - usual) * tick.seconds / HOUR_S
+        self.evidence += likelihood / DISPERSION.get(tick.source or "", 1.0)
         if self.evidence <= 0:
             self._absorb()
         elif self.evidence >= settings.rise_evidence:

@@ -25,7 +25,7 @@ class AlertSettings(Settings, frozen=True):
     rise_per_h: Rate = 25.0
     rise_factor: Annotated[float, Meta(gt=1, le=20)] = 2.0
     #: Log-likelihood ratio at which a rise is believed. Higher is later and surer.
-    rise_evidence: Annotated[float, Meta(gt=0, le=100)] = 7.0
+    rise_evidence: Annotated[float, Meta(gt=0, le=100)] = 5.0
     #: Valid signal at a lower rate that resolves a rate alert.
     rate_clear_s: Seconds = 600
 

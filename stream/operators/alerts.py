@@ -23,9 +23,9 @@ _LOST = {
     "Check the cannula and belts.",
     signals.ANY: "No usable signal for {} s: this bed is not being watched. Check the sensors.",
 }
-# False alerts and delay were measured on adults, for the sources that are not listed here.
+# The thresholds were set, and measured on adults, for the sources that are not listed here.
 _UNVALIDATED = {
-    "ecg": " Estimated from heartbeats alone; not validated as an alert.",
+    "ecg": " Estimated from heartbeats alone, which often gives false alerts; not validated.",
     "odi3": " Counted from oxygen dips alone; not validated as an alert.",
     "polygraphy": " Counted from breathing sensors; not validated as an alert.",
 }

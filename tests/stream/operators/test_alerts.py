@@ -114,8 +114,16 @@ def test_a_rate_that_hovers_at_the_limit_fires_once():
     assert states(run(rate=steps(*[(HOUR, 35), (HOUR, 24)] * 4)), "rate_high") == ["firing"]
 
 
-def test_one_cluster_is_not_a_rise():
-    assert run(rate=steps((2 * HOUR, 1), (2 * MIN, 120), (HOUR, 1))) == []
+@pytest.mark.parametrize(("source", "rate"), [("polygraphy", 120), ("odi3", 120), ("spo2", 80)])
+def test_one_cluster_is_not_a_rise(source, rate):
+    """A detector counts whole events. A model's expected events stay below one an epoch."""
+    assert run(rate=steps((2 * HOUR, 1), (2 * MIN, rate), (HOUR, 1)), source=source) == []
+
+
+def test_a_calibration_below_zero_is_never_told_as_a_negative_rate():
+    records = run(rate=steps((HOUR, -3), (30 * MIN, 60), (3 * HOUR, -3)))
+    assert "up from 0 " in records[0]["message"]
+    assert min(r["value"] for r in records if r["name"] == "rate_rising") >= 0
 
 
 def test_a_few_minutes_are_not_an_hourly_rate():
