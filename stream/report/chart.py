@@ -105,8 +105,9 @@ def _rate(axes: Axes, indexes: Sequence[Record]) -> None:
     rates = np.array([index.get("hourly_rate") for index in indexes], float)
     axes.fill_between(times, rates, color=RED, alpha=0.12, linewidth=0)
     axes.plot(times, rates, color=RED, linewidth=1)
+    # The axis starts below zero, so that a rate of 0 is a line and an unknown one is none.
     top = 10 * math.ceil(max(np.nanmax(rates) * 1.05, 30) / 10)
-    axes.set(ylim=(0, top), yticks=[0, top // 2, top])
+    axes.set(ylim=(-top / 25, top), yticks=[0, top // 2, top])
 
 
 def _marks(axes: Axes, spans: list[tuple[float, float]], colour: str) -> None:

@@ -89,6 +89,13 @@ def test_the_fullest_report_needs_nothing_else_and_prints_on_one_sheet(page, arc
     assert all(url.startswith("data:") for url in requests)
     for paper in ("A4", "Letter"):
         assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 740, "height": 900})  # A little shorter than either sheet.
+    chart, caption = (page.locator(part).bounding_box() for part in (".chart img", ".chart + p"))
+    assert chart["y"] + chart["height"] <= caption["y"]
+    page.emulate_media(media="null")
+    page.get_by_text(re.compile(r"All \d+ events")).click()
+    assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) > 1
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
