@@ -17,7 +17,8 @@ from stream.health import Health
 from stream.inference import Job, ModelSet, run_jobs
 from stream.messages import EndNight, Message, Night, Output, Packet, Shed
 from stream.names import check_bed_name
-from stream.operators.base import ModelOperator, Operator
+from stream.operators.base import Context, ModelOperator, Operator
+from stream.operators.interval import spread_of
 
 # The years 1900 to 6000: what lies outside is no time in seconds, and most likely one in milliseconds.
 EARLIEST_STAMP, LATEST_STAMP = -2.2e9, 1.27e11
@@ -91,9 +92,14 @@ class Engine:
         scratch.process([Packet("warm-up", chunks, (0.0, seconds)), EndNight("warm-up")])
 
     def _load_models(self) -> None:
+        """Raises InputError for a model or a calibration that does not fit."""
+        bed = self.config.for_bed("")
         for kind in self.config.operators:
             if issubclass(kind, ModelOperator) and self.models.has(kind.model_name):
                 self.models.get(kind.model_name, kind.features)
+                kind(bed.settings[kind.name], Context(bed.profile, self.models))
+        for method in bed.settings["index"].ranking:
+            spread_of(self.models, method)
 
     def _steps(self, messages: Iterable[Message], outputs: list[Output]) -> Iterator[list[Job]]:
         """Yields each batch of jobs, and goes on once they have run."""

@@ -10,12 +10,8 @@ import numpy as np
 from stream.frame import EPOCH_S, Evidence, Frame
 from stream.operators import headline, oximetry
 from stream.operators.base import Operator, Settings, State
+from stream.operators.interval import bounds
 from stream.severity import SEVERITIES, THRESHOLDS
-
-try:
-    from stream.operators.interval import bounds
-except ImportError:
-    bounds = lambda *_: None  # noqa: E731
 
 Method = Literal["polygraphy", "fused", "spo2", "odi3", "ecg"]
 
