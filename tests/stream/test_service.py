@@ -14,7 +14,6 @@ from stream.health import Health
 from stream.messages import EndNight, Night, Output, Packet, Shed, Silence
 from stream.queues import InputQueue
 from stream.sinks.base import Sink
-from stream.store.archive import Archive
 from stream.watchdog import LoadGuard, Watchdog
 from tests.stream.feeds import Bedside, Collector, Script, by_bed, night, side_by_side, unbroken, until
 from tests.support import APNEASTREAM, wait_until
@@ -190,20 +189,22 @@ def test_a_brief_lag_or_a_backlog_that_is_clearing_sheds_nothing():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_gives_each_bed_a_final_index(number, broker, spawn, cli, tmp_path, messages):
     state, lines = tmp_path / "state", tmp_path / "out.jsonl"
+    more = ["--record", tmp_path / "kept", "--report", tmp_path / "kept"] if number == signal.SIGTERM else []
     with Bedside(broker) as bedside:
-        engine = spawn(*APNEASTREAM, "run", "--mqtt", broker.url, "--state", state, "--jsonl", lines)
+        engine = spawn(*APNEASTREAM, "run", "--mqtt", broker.url, "--state", state, "--jsonl", lines, *more)
         bedside.wait_online()
         bedside.send(messages)
-        bedside.wait_for(unbroken(messages, end=False))
+        bedside.wait_for(unbroken(messages, end=False))  # The last packets decide the index at 900 s.
         second = cli("run", "--mqtt", broker.url, "--state", state)
         assert second.returncode == 2 and "in use by another" in second.stderr
-        wait_until(lambda: all(Archive(state).latest(n.bed, n.id, "index") for n in Archive(state).nights()))
         engine.send_signal(number)
         assert engine.wait(90) == 0
         wait_until(lambda: bedside.statuses[-1] == "offline")
-    expected = unbroken(messages)
+        bedside.wait_for(expected := unbroken(messages))
     assert by_bed(bedside.records) == by_bed(map(json.loads, lines.read_text().splitlines())) == expected
     assert all(records[-1]["final"] for records in expected.values())
+    for pattern in ("*.edf", "*.html"):
+        assert len(list(tmp_path.glob(f"kept/**/{pattern}"))) == (2 if more else 0)
 
 
 @pytest.mark.parametrize(
