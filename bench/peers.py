@@ -72,7 +72,7 @@ def pass_chunks(count: str) -> float:
             if len(arrivals) == int(count):
                 raise ez.NormalTermination
 
-    units = [Source(), Scale(), Scale(), Scale(), Sink()]
+    units: list[Any] = [Source(), Scale(), Scale(), Scale(), Sink()]
     connections = [(units[i].OUT, units[i + 1].IN) for i in range(len(units) - 1)]
     ez.run(
         {f"U{i}": unit for i, unit in enumerate(units)}, connections=connections, force_single_process=True

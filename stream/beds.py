@@ -119,7 +119,7 @@ class Bed:
     def _stamp(self, record: Record) -> Record:
         """Ids come from what a record is about, so the same record always has the same one."""
         night, kind = self.night, record["type"]
-        at_s = record.get("onset", record["decided_at"])
+        at_s = record["onset" if "onset" in record else "decided_at"]
         about = record.get("kind") or record.get("model") or record.get("name")
         state = "final" if record.get("final") else record.get("state")
         key = "/".join(

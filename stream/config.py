@@ -34,17 +34,17 @@ SECTIONS = {
 }
 
 
-class ModelSettings(Settings):
+class ModelSettings(Settings, frozen=True):
     #: Models here replace the shipped ones of the same name.
     folder: str | None = None
     enabled: bool = True
 
 
-class Limits(Settings):
+class Limits(Settings, frozen=True):
     max_beds: Annotated[int, msgspec.Meta(ge=1)] = 5000
 
 
-class Plugins(Settings):
+class Plugins(Settings, frozen=True):
     """Classes as `module:Name`. A sink is built without arguments."""
 
     operators: tuple[str, ...] = ()

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,7 @@ profile_option = click.option(
 )
 
 
-def _with(options: list[Callable[[Decorated], Decorated]], function: Decorated) -> Decorated:
+def _with(options: Sequence[Any], function: Decorated) -> Decorated:
     for option in reversed(options):
         function = option(function)
     return function

@@ -29,7 +29,8 @@ def _fit_on_odi3(results: Sequence[NightResult]) -> list[float | None]:
         if result.final["odi3"] is None or len({odi for odi, _ in others}) < 5:
             fitted.append(None)
         else:
-            line = np.polyfit(*np.transpose(others), 1)
+            odi3, reference = np.array(others, float).T
+            line = np.polyfit(odi3, reference, 1)
             fitted.append(round(max(float(np.polyval(line, result.final["odi3"])), 0.0), 1))
     return fitted
 

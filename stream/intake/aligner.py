@@ -30,7 +30,7 @@ MAX_SUSPECT_CHUNKS = 5000
 MAX_SUSPECT_SAMPLES = 2_000_000
 
 
-class IntakeSettings(Settings):
+class IntakeSettings(Settings, frozen=True):
     #: How long, in signal time, a second waits for a late packet or a lagging channel.
     grace_s: Annotated[float, msgspec.Meta(ge=0, le=60)] = 10.0
     #: Stamps this far from the bed's clock are believed only once later packets agree with them.

@@ -20,7 +20,7 @@ SINCE, PEAK, ONSET, NADIR, NADIR_AT, NADIR_UNTIL, LOST_S, VALID_S = range(8)
 EPOCH_ROW, EVENT_ROW = 0, 1
 
 
-class DesaturationSettings(Settings):
+class DesaturationSettings(Settings, frozen=True):
     #: The smallest fall that is an event, in % SpO2.
     drop: Annotated[float, msgspec.Meta(ge=2, le=3)] = 3.0
     #: A fall is measured from the highest reading in this time, since the last fall ended.

@@ -16,7 +16,7 @@ from stream.severity import SEVERITIES, THRESHOLDS
 Method = Literal["polygraphy", "fused", "spo2", "odi3", "ecg"]
 
 
-class IndexSettings(Settings):
+class IndexSettings(Settings, frozen=True):
     #: With less valid signal than this, a rate is null.
     min_valid_s: Annotated[float, msgspec.Meta(ge=60, le=3000)] = 600.0
     #: Events per hour from which a night is mild, moderate and severe.

@@ -22,7 +22,7 @@ MAX_HELD_S, HELD_ALLOWANCE = 4, 0.5
 KNEE_SPO2 = 90.0
 
 
-class QualitySettings(Settings):
+class QualitySettings(Settings, frozen=True):
     #: The steepest believable fall, in % per second; a rise may be twice that. Severe apnea on a
     #: fast oximeter comes close, so a lower limit would discard the worst events as artefact.
     spo2_fall_per_s: Positive = 8.0
