@@ -25,6 +25,9 @@ bench: install .venv-peers/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP_INSTALL) --editable .
+	$(BIN)/python -m compileall -q stream replay
+	@echo 'Compiling the detectors, once.'
+	$(BIN)/python -c 'import stream; stream.Engine().warm_up()'
 	touch $@
 
 .venv/.installed-test: .venv/.installed

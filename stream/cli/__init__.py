@@ -1,5 +1,6 @@
 """The `apneastream` command. Each module here imports the engine only once its command runs."""
 
+import gc
 import importlib
 import logging
 import os
@@ -32,6 +33,8 @@ def cli() -> None:
 def main() -> None:
     # NumPy's thread pool only costs start-up time here: parallel work goes to processes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing numba makes so many objects that the default threshold would add a tenth to start-up.
+    gc.set_threshold(50_000, 20, 100)
     if sys.platform == "win32":
         import asyncio
 
