@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from models import augment
+from models.inception import night_index
 from replay.collection import list_nights
 from replay.labels import find_labels
 from replay.recording import open_recording
@@ -86,24 +88,41 @@ def test_outputs_are_the_same_to_the_bit_in_any_batch():
         np.testing.assert_array_equal([job.outputs["events"] for job in jobs[:size]], alone[:size])
 
 
-def test_on_unseen_people_it_is_closer_to_the_labels_than_a_line_through_odi3(nights):
+@pytest.fixture(scope="module")
+def hugcdn(nights):
+    """Per night: clean SpO2, models that never saw the person, apneic epochs per hour, and ODI3."""
     rows = []
     for entry in list_nights(nights):
-        if entry.collection != "hugcdn":
-            continue
-        path = nights / "hugcdn" / f"{entry.name}.edf"
-        engine = Engine(models=ModelSet(()), raise_errors=True)
-        outputs = list(outputs_of(open_recording(path), engine, 10**5))
-        spo2 = np.concatenate([output.frame.signals["spo2_clean"] for output in outputs])
-        operator = Inception(context=Inception().context._replace(models=held_out_models(entry.subject)))
-        assert entry.subject not in operator.model.card.subjects
-        records, _ = run_in_frames(operator, 10**5, {"spo2_clean": spo2})
-        odi3 = next(record["odi3"] for record in outputs[-1].records if record.get("final"))
-        rows.append((np.asarray(find_labels(path).epochs)[:, 2].mean() * 120, records[-1]["ahi_mean"], odi3))
-    reference, index, odi3 = np.array(rows).T
-    # The line is fitted on these very nights, which favours it.
+        if entry.collection == "hugcdn":
+            path = nights / "hugcdn" / f"{entry.name}.edf"
+            outputs = list(outputs_of(open_recording(path), Engine(models=ModelSet(())), 10**5))
+            spo2 = np.concatenate([output.frame.signals["spo2_clean"] for output in outputs])
+            models = held_out_models(entry.subject)
+            assert entry.subject not in models.get("inception", Inception.features).card.subjects
+            odi3 = next(record["odi3"] for record in outputs[-1].records if record.get("final"))
+            rows.append((spo2, models, find_labels(path).epochs[:, 2].mean() * 120, odi3))
+    return rows
+
+
+DEVICES = {
+    "as recorded": lambda spo2, rng: spo2,
+    "a reading every 4 s": lambda spo2, rng: augment.sampled(spo2, 4),
+    "12 s of averaging": lambda spo2, rng: np.round(augment.averaged(spo2, 12)),
+    "tenths of a percent": augment.fractional,
+    "12 dropouts an hour": lambda spo2, rng: augment.with_dropouts(spo2, rng, 12),
+}
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_on_unseen_people_it_is_closer_to_the_labels_than_a_line_through_odi3(hugcdn, device):
+    rng = np.random.default_rng(0)
+    index = [night_index(DEVICES[device](spo2, rng), models) for spo2, models, *_ in hugcdn]
+    reference, odi3 = np.array([row[2:] for row in hugcdn]).T
+    # The line is fitted on these very nights and keeps the signal as recorded, which both favour it.
     line = np.maximum(np.polyval(np.polyfit(odi3, reference, 1), odi3), 0)
-    assert np.abs(index - reference).mean() < np.abs(line - reference).mean()
+    error, line_error = np.abs(index - reference).mean(), np.abs(line - reference).mean()
+    print(f"{device}: {error:.2f} per hour; the line: {line_error:.2f}")
+    assert error < line_error
 
 
 def test_a_full_recording_gets_both_window_models(nights):
