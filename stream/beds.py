@@ -24,6 +24,7 @@ from stream.operators.base import Context, Operator
 __all__ = ["Bed", "SavedBed", "check_bed_name"]
 
 STATE_FORMAT = 1
+CLOCK_NOTE = "The device's clock jumped. If it was sending old samples again, they were counted twice."
 CHILD_CAVEAT = "Not validated for children: the models learned from adults only, so rule-based figures lead."
 
 log = logging.getLogger("apneastream")
@@ -81,6 +82,10 @@ class Bed:
             self.graph.extend(self._roles)
         if self.graph.failed:
             frame.notes.append((frame.start, "failed_operators", list(self.graph.failed)))
+        if len(segments := self.aligner.state.segments) > 1:
+            frame.notes += [
+                (at_s, "clock_note", CLOCK_NOTE) for at_s, _ in segments if frame.start < at_s <= frame.end
+            ]
         if frame.final:
             frame.notes.append((frame.end, "models", self.graph.model_versions()))
         frame.shed = self.shed

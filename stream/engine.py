@@ -8,20 +8,18 @@ from datetime import UTC, datetime
 import msgspec
 import numpy as np
 
-from replay.chunk import ROLES, Chunk
+from replay.chunk import Chunk
 from replay.errors import InputError
 from stream.beds import Bed, read_saved
 from stream.config import Config
 from stream.frame import GRID_HZ
 from stream.health import Health
 from stream.inference import Job, ModelSet, run_jobs
+from stream.intake.checks import check_chunk
 from stream.messages import EndNight, Message, Night, Output, Packet, Shed
 from stream.names import check_bed_name
 from stream.operators.base import Context, ModelOperator, Operator
 from stream.operators.interval import spread_of
-
-# The years 1900 to 6000: what lies outside is no time in seconds, and most likely one in milliseconds.
-EARLIEST_STAMP, LATEST_STAMP = -2.2e9, 1.27e11
 
 
 class Engine:
@@ -182,10 +180,7 @@ class Engine:
         self.health.totals["packets"] += 1
         try:
             for chunk in packet.chunks:
-                if chunk.role not in ROLES:
-                    raise InputError(f"{chunk.role!r} is no channel role. Use one of {', '.join(ROLES)}.")
-                if not EARLIEST_STAMP < chunk.t < LATEST_STAMP:
-                    raise InputError(f"the stamp {chunk.t} is no Unix time. Send seconds, not milliseconds.")
+                check_chunk(chunk)
             return self.beds.get(packet.bed) or self._open_night(packet)
         except InputError as error:
             if self.raise_errors:

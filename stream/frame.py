@@ -8,6 +8,9 @@ EPOCH_S = 30
 # Whatever a device sends is resampled to these rates, so operators never see another.
 GRID_HZ = {"spo2": 1, "pulse": 1, "flow": 25, "thorax": 25, "abdomen": 25, "ecg": 100}
 
+#: The `method` of evidence that takes time back from everything that read SpO2: the oximeter was frozen.
+FROZEN = "frozen"
+
 NO_ROWS = np.empty((0, 2))
 NO_BEATS = np.empty((0, 3))
 

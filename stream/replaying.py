@@ -18,7 +18,7 @@ from stream.names import MAX_BED_NAME, as_bed_name
 from stream.parallel import map_on_cores
 from stream.progress import progress
 from stream.scoring import outputs_of
-from stream.sinks.jsonl import as_lines, open_lines
+from stream.sinks.jsonl import as_lines, open_lines, write_lines
 from stream.sinks.summary import Summary
 from stream.sources.recording import FAST_CHUNK_S, RecordingSource
 
@@ -144,8 +144,7 @@ def as_batch(
             if scored.error:
                 outcome.errors[bed.name] = scored.error
             if file:
-                file.write(scored.lines)
-                file.flush()
+                write_lines(file, scored.lines)
             advance(1)
     return outcome
 

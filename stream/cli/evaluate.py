@@ -13,7 +13,7 @@ from stream.cli.options import config_option, profile_option, reading_options
 @click.command(short_help="Replay labelled nights and print agreement.")
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option(
-    "--json", "json_file", type=click.File("wb", lazy=True), metavar="PATH", help="Also write the figures."
+    "--json", "json_file", type=click.File("wb", lazy=False), metavar="PATH", help="Also write the figures."
 )
 @click.option("--plot", type=click.Path(path_type=Path), metavar="PATH", help="Draw Bland-Altman plots.")
 @click.option("--alerts", is_flag=True, help="Measure false rate alerts and their delay instead.")
@@ -71,7 +71,7 @@ def command(
     for problem in problems:
         click.echo(f"apneastream: {problem}", err=True)
     figures = agreement(results, settings.for_bed("").settings["index"].severity_per_h)
-    click.echo(as_text(figures), err=json_file is not None and json_file.name == "-")
+    click.echo(as_text(figures), err=json_file is not None and json_file.name == "<stdout>")
     if json_file:
         json_file.write(msgspec.json.format(msgspec.json.encode(figures)) + b"\n")
     if plot:

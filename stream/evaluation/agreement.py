@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stream.evaluation.folds import RULE_INTERVALS
 from stream.evaluation.night import TARGET_S, NightResult
 from stream.evaluation.statistics import icc, kappa
 
@@ -103,12 +104,8 @@ def _coverage(results: Sequence[NightResult], hour: int | None = None) -> Figure
     rows = []
     for result in results:
         index = result.final if hour is None else next(iter(result.hourly[hour - 1 :]), None)
-        if (
-            index
-            and index["ahi_low"] is not None
-            and result.reference is not None
-            and _unseen(result, HEADLINE)
-        ):
+        unseen = _unseen(result, HEADLINE) and RULE_INTERVALS not in result.seen_by
+        if unseen and index and index["ahi_low"] is not None and result.reference is not None:
             rows.append((index["ahi_low"], result.reference, index["ahi_high"]))
     if not rows:
         return None

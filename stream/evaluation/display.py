@@ -10,6 +10,7 @@ from stream.table import figure, table
 
 CLOSING = (
     "Learned models count only on people outside their training set. An unknown epoch counts as normal.\n"
+    "Training nights are known by subject or file name, so a renamed copy of one passes for unseen.\n"
     "The polygraphy and QRS rules were tuned on some public nights: docs/accuracy.md names them."
 )
 

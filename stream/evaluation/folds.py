@@ -3,14 +3,24 @@
 from functools import cache
 from pathlib import Path
 
-from stream.inference import ModelSet, read_card
+from stream.inference import Card, ModelSet, read_card
+from stream.operators.interval import FILE_NAME, RuleIntervals, read_rules
+
+#: Stands for the calibration of the rule-based methods' intervals, which has a training set too.
+RULE_INTERVALS = "interval"
 
 
 @cache
 def _learned_from(folder: Path) -> dict[str, frozenset[str]]:
-    """By model: the people and the recordings that shaped it."""
+    """By model: the people and the recordings that shaped it, the latter also by their bare names."""
     cards = [read_card(path.with_suffix(".json")) for path in sorted(folder.glob("*.onnx"))]
-    return {card.name: frozenset(card.subjects + card.nights) for card in cards}
+    sources: dict[str, Card | RuleIntervals] = {card.name: card for card in cards}
+    if (folder / FILE_NAME).is_file():
+        sources[RULE_INTERVALS] = read_rules(folder / FILE_NAME)
+    return {
+        name: frozenset([*card.subjects, *card.nights, *(night.rpartition("/")[2] for night in card.nights)])
+        for name, card in sources.items()
+    }
 
 
 def trained_on(models: ModelSet, *names: str) -> list[str]:

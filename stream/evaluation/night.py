@@ -10,7 +10,7 @@ from replay.errors import InputError
 from replay.labels import Labels, find_labels
 from replay.recording import ReadOptions, merge, open_recording
 from stream.config import Config, merged
-from stream.evaluation.folds import held_out_models, trained_on
+from stream.evaluation.folds import RULE_INTERVALS, held_out_models, trained_on
 from stream.evaluation.statistics import matched_beats
 from stream.messages import Record
 from stream.scoring import score
@@ -58,7 +58,7 @@ def evaluate_night(
         beats = (matched_beats(labels.beats, found), len(labels.beats), len(found))
     return NightResult(
         entry,
-        [name for name in trained_on(models, *known_as) if name in models.loaded],
+        [name for name in trained_on(models, *known_as) if name in (*models.loaded, RULE_INTERVALS)],
         *_reference(entry, labels, recording.duration_s),
         indexes[-1],
         [index for index in indexes[:-1] if index["decided_at"] % 3600 == 0],
@@ -70,7 +70,7 @@ def evaluate_night(
 def _reference(entry: NightEntry, labels: Labels, duration_s: float) -> tuple[float | None, str | None]:
     if entry.ahi is not None:
         return entry.ahi, None
-    if labels.events:
+    if labels.duration_s:  # An event list, which is empty for a healthy night.
         return len(labels.events) * 3600 / duration_s, "labelled events per hour of recording"
     if len(labels.epochs) and np.all(labels.epochs[:, 1] == 30):
         return float(labels.epochs[:, 2].mean() * 120), "apneic 30 s epochs per hour"
@@ -81,11 +81,15 @@ def _epochs(records: list[Record], labels: Labels, final: Record) -> dict[str, n
     """Each method is set only against labels of its own target, given as such or made from events."""
     pairs = {}
     for method, target_s in TARGET_S.items():
-        if not (labels.events or (len(labels.epochs) and np.all(labels.epochs[:, 1] == target_s))):
+        if not (labels.duration_s or (len(labels.epochs) and np.all(labels.epochs[:, 1] == target_s))):
             continue
         rows = labels.as_epochs(target_s)
         if method == "polygraphy":
-            said = _minutes_touched(records, rows[:, 0]) if method in final["estimates"] else None
+            said = None
+            if final["estimates"].get(method) is not None:
+                said = _minutes_touched(records, rows[:, 0])
+            elif final["quality"].keys() & {"flow", "thorax", "abdomen"}:
+                said = np.full(len(rows), np.nan)
         else:
             said = _probabilities(records, method, rows[:, 0], target_s)
         if said is not None:

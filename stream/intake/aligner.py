@@ -118,7 +118,7 @@ class Aligner:
         if near and len(near) < len(chunks):  # A channel may begin part-way through a long packet.
             reach = max(map(end_of, near))
             near += [chunk for chunk in chunks if latest < chunk.t <= reach]
-        if self._is_repeat(chunks[0], unusual=not near):
+        if self._is_repeat(chunks, far=not near):
             self._problem("duplicate", "a packet came twice; the repeat was dropped")
         elif near:
             if state.suspects or len(near) < len(chunks):
@@ -127,13 +127,18 @@ class Aligner:
         else:
             self._suspect(chunks)
 
-    def _is_repeat(self, chunk: Chunk, unusual: bool) -> bool:
+    def _is_repeat(self, chunks: list[Chunk], far: bool) -> bool:
         """A broker may redeliver packets from long ago, which must not pass for a clock reset."""
         state = self.state
-        mark = zlib.crc32(chunk.values.tobytes(), hash(chunk.t) * 2654435761 % 4294967291)
-        mark = zlib.crc32(chunk.role.encode(), mark)
-        channel = state.channels.get(chunk.role)
-        if (unusual or (channel and chunk.t <= channel.newest_stamp)) and mark in state.fingerprints:
+        first = chunks[0]
+        mark = zlib.crc32(first.role.encode(), hash(first.t) * 2654435761 % 4294967291)
+        for chunk in chunks:
+            mark = zlib.crc32(chunk.values.tobytes(), mark)
+        if far:  # Once a new clock is suspected, a reading at a stamp of the old one may match by chance.
+            doubtful = not state.suspects or not 0 < first.t - state.suspects[-1].t <= self.settings.jump_s
+        else:
+            doubtful = first.role in state.channels and first.t <= state.channels[first.role].newest_stamp
+        if doubtful and mark in state.fingerprints:
             return True
         state.fingerprints[state.packets % REMEMBERED_PACKETS] = mark
         state.packets += 1

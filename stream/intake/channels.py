@@ -183,4 +183,8 @@ def stamps(chunk: Chunk) -> np.ndarray:
 
 
 def end_of(chunk: Chunk) -> float:
-    return chunk.t + len(chunk.values) / chunk.rate_hz if chunk.rate_hz > 0 else float(stamps(chunk)[-1])
+    return (
+        chunk.t + len(chunk.values) / chunk.rate_hz
+        if chunk.rate_hz > 0 and chunk.role != "rr"
+        else float(stamps(chunk)[-1])
+    )

@@ -38,6 +38,8 @@ MAX_WAITING = 8
 STAND_IN_S = 120
 #: Shallow breathing that leads into an apnea is part of it, unless it went on longer than this.
 MAX_LEAD_S = 45
+#: A coarse or filtered sensor can be perfectly still in a real apnea. Longer than this, it needs a witness.
+MAX_FLAT_PAUSE_S = 45
 #: A sigh lifts SpO2 above its usual level, and the way back is no desaturation. So a fall is measured
 #: from no higher than the recent mean plus this many points, or plus half the largest recent fall.
 OVERSHOOT = 1.0
@@ -191,13 +193,14 @@ def _belt_baseline(belt: Any) -> float:
 
 @part
 def _doubt(track: Any, length_s: float, effort: float, rules: Any) -> int:
-    """A live sensor is never perfectly still, and seldom shows nothing but hiss or a very long pause."""
+    """A live sensor seldom stays perfectly still, shows nothing but hiss, or pauses for very long."""
     if track.source == FLOW and effort <= rules.effort_level and not track.frozen_s:
         return _NOTHING  # Live belts have stopped too.
     quiet_s = length_s - rules.window_s
-    if track.flat_s > quiet_s / 2:
+    if track.flat_s > quiet_s / 2 and length_s > MAX_FLAT_PAUSE_S:
         return _A_DESATURATION
-    longest_s = rules.max_pause_without_drop_s / (2 if track.hiss_s > quiet_s / 2 else 1)
+    hiss = track.hiss_s > quiet_s / 2 >= track.flat_s
+    longest_s = rules.max_pause_without_drop_s / (2 if hiss else 1)
     return _NO_STEADY_SPO2 if length_s > longest_s else _NOTHING
 
 

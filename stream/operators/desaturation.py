@@ -13,9 +13,13 @@ from stream.operators.base import Operator, Settings, State
 HISTORY_S = 256
 # Readings scaled from integers miss a whole percent by a little.
 ROUNDING = 0.05
+# SpO2 within this of its peak has not begun to fall, and left the peak at most so long before it does.
+WANDER, MAX_LEAD_S = 1.0, 10
+# A shorter run of readings could not show a fall, and so is no valid time.
+MIN_RUN_S = 10
 
 # The detector's memory. PEAK is NaN outside a fall.
-SINCE, PEAK, ONSET, NADIR, NADIR_AT, NADIR_UNTIL, LOST_S, VALID_S = range(8)
+SINCE, PEAK, ONSET, LEFT_AT, NADIR, NADIR_AT, NADIR_UNTIL, LOST_S, RUN_S, UNCOUNTED_S, VALID_S = range(11)
 # A row that the kernel reports: an epoch's valid seconds, or a desaturation.
 EPOCH_ROW, EVENT_ROW = 0, 1
 
@@ -59,22 +63,30 @@ def _detect(
         history[now % HISTORY_S] = value
         lost = np.isnan(value)
         memory[LOST_S] = memory[LOST_S] + 1 if lost else 0
-        memory[VALID_S] += not lost
         broken = over or memory[LOST_S] > max_lost_s
+        # Falls are seen across a short loss, so its seconds count once the readings go on.
+        memory[RUN_S] = 0 if broken or (lost and not memory[RUN_S]) else memory[RUN_S] + 1
+        memory[UNCOUNTED_S] = memory[UNCOUNTED_S] + 1 if memory[RUN_S] else 0
+        if not lost and memory[RUN_S] >= MIN_RUN_S:
+            memory[VALID_S] += memory[UNCOUNTED_S]
+            memory[UNCOUNTED_S] = 0
         decided_at = now if over else now + 1
 
         if np.isnan(memory[PEAK]):
-            peak, onset = -np.inf, now
+            peak, onset, left_at = -np.inf, now, now
             for second in range(int(max(memory[SINCE], now - baseline_s)), now):
                 if history[second % HISTORY_S] >= peak - ROUNDING:
                     peak, onset = max(peak, history[second % HISTORY_S]), second
+                if history[second % HISTORY_S] >= peak - WANDER - ROUNDING:
+                    left_at = second
             if peak - value >= drop - ROUNDING:
-                memory[PEAK], memory[ONSET] = peak, onset
+                memory[PEAK], memory[LEFT_AT] = peak, left_at
+                memory[ONSET] = max(onset, left_at - MAX_LEAD_S)
                 memory[NADIR], memory[NADIR_AT], memory[NADIR_UNTIL] = value, now, now + 1
         elif value < memory[NADIR] - ROUNDING:
             memory[NADIR], memory[NADIR_AT], memory[NADIR_UNTIL] = value, now, now + 1
         elif broken or value >= memory[NADIR] + recovery - ROUNDING or now - memory[NADIR_AT] >= plateau_s:
-            if now - memory[ONSET] >= min_duration_s:
+            if now - memory[LEFT_AT] >= min_duration_s:
                 row = rows[count]
                 row[0], row[1], row[2] = EVENT_ROW, decided_at, memory[ONSET]
                 row[3], row[4] = memory[NADIR_UNTIL] - memory[ONSET], memory[PEAK] - memory[NADIR]
@@ -105,7 +117,7 @@ class Desaturation(Operator):
 
     def initial_state(self) -> DesaturationState:
         self._limits = np.array(msgspec.structs.astuple(self.settings), np.float64)
-        memory = np.zeros(8)
+        memory = np.zeros(11)
         memory[PEAK] = np.nan
         return DesaturationState(np.full(HISTORY_S, np.nan), memory)
 

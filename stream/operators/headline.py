@@ -58,6 +58,20 @@ def add(state: HeadlineState, evidence: Evidence) -> None:
         state.recent[row, rank, EVENTS] += events
 
 
+def take_back(state: HeadlineState, methods: Sequence[str], evidence: Evidence) -> None:
+    """Undo what these methods made of the time from the evidence's onset up to now."""
+    epochs = np.arange(max(int(evidence.onset // EPOCH_S), state.oldest), evidence.decided_at // EPOCH_S + 1)
+    for method in state.totals.keys() & methods:
+        total = state.totals[method]
+        if method in state.ranking:
+            cells = epochs % RING_EPOCHS, state.ranking.index(method)
+            seconds, events = state.recent[cells].sum(axis=0).tolist()
+            state.recent[cells] = 0.0
+            state.totals[method] = [total[SECONDS] - seconds, total[EVENTS] - events]
+        else:
+            total[SECONDS] = max(total[SECONDS] + evidence.seconds, 0.0)
+
+
 @kernel
 def _tally(
     recent: np.ndarray, retired: np.ndarray, oldest: int, settled: int, stop: int, night: np.ndarray

@@ -7,11 +7,13 @@ from typing import Annotated, Any, ClassVar, Literal
 import msgspec
 import numpy as np
 
-from stream.frame import EPOCH_S, Evidence, Frame
+from stream.frame import EPOCH_S, FROZEN, Evidence, Frame
 from stream.operators import headline, oximetry
 from stream.operators.base import Operator, Settings, State
 from stream.operators.interval import bounds
 from stream.severity import SEVERITIES, THRESHOLDS
+
+SPO2_METHODS = ("odi3", "spo2", "fused", "inception")
 
 Method = Literal["polygraphy", "fused", "spo2", "odi3", "ecg"]
 
@@ -72,13 +74,19 @@ class Index(Operator):
     def _advance(self, frame: Frame, since_s: int, until_s: int, news: list[tuple[int, Any]]) -> None:
         state = self.state
         part = slice(since_s - frame.start, until_s - frame.start)
+        one = part.start if until_s - since_s == 1 else None  # The live case, at a fifth of the cost.
         for role, valid in frame.valid.items():
-            state.valid_s[role] = state.valid_s.get(role, 0) + int(np.count_nonzero(valid[part]))
+            seconds = int(np.count_nonzero(valid[part])) if one is None else valid.item(one)
+            state.valid_s[role] = state.valid_s.get(role, 0) + seconds
         if (spo2 := frame.signals.get("spo2_clean")) is not None:
             oximetry.add_seconds(state.oximetry.sums, state.oximetry.history, spo2[part], since_s)
         while news and news[-1][0] <= until_s:
             decided_at, item = news.pop()
-            if isinstance(item, Evidence):
+            if isinstance(item, Evidence) and item.method == FROZEN:
+                headline.take_back(state.headline, SPO2_METHODS, item)
+                oximetry.take_back(state.oximetry, -item.seconds, decided_at - 2)
+                state.valid_s["spo2"] += int(item.seconds)
+            elif isinstance(item, Evidence):
                 headline.add(state.headline, item)
                 if item.method == "polygraphy" and item.seconds >= EPOCH_S / 2:
                     state.breathing_until_s = decided_at + 2 * EPOCH_S
@@ -94,6 +102,7 @@ class Index(Operator):
         ahi, seconds, shares, tick = headline.read(state.headline, now_s, final, min_valid_s)
         if not final:
             frame.ticks.append(tick)
+        watched_s = state.headline.totals.get("odi3", (0.0,))[0]
         # The interval was calibrated on adults, and would be a guess for a child.
         low, high = (None, None) if ahi is None or child else self._interval(ahi, seconds, shares)
         frame.emit(
@@ -109,7 +118,7 @@ class Index(Operator):
             estimates=headline.estimates(state.headline, min_valid_s),
             counts=self._counts(),
             hourly_rate=tick.hourly_rate,
-            **oximetry.read(state.oximetry, now_s, final, min_valid_s, child),
+            **oximetry.read(state.oximetry, now_s, final, watched_s, min_valid_s, child),
             valid_hours=round(max(seconds, 0.0) / 3600, 4),
             quality={
                 role: round(valid_s / max(now_s, 1), 3) for role, valid_s in sorted(state.valid_s.items())

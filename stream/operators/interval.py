@@ -69,7 +69,7 @@ class RuleIntervals(msgspec.Struct, frozen=True, kw_only=True):
     credits: list[str] = []
 
 
-def _read_rules(path: Path) -> RuleIntervals:
+def read_rules(path: Path) -> RuleIntervals:
     rules = msgspec.json.decode(path.read_bytes(), type=RuleIntervals)
     if rules.format > FORMAT:
         raise InputError(f"{path}: format {rules.format} is from a newer release. Upgrade apneastream.")
@@ -86,7 +86,7 @@ def spread_of(models: ModelSet, method: str) -> Spread | None:
             return msgspec.convert(read_card(path).calibration.get("interval"), Spread | None)
         for folder in models.folders:
             path = folder / FILE_NAME
-            if path.is_file() and (spread := _read_rules(path).methods.get(method)):
+            if path.is_file() and (spread := read_rules(path).methods.get(method)):
                 return spread
     except (OSError, msgspec.DecodeError) as error:
         raise InputError(f"{path}: its interval is unusable ({error}). Train it again.") from error

@@ -12,6 +12,8 @@ from stream.operators.headline import per_hour
 
 HISTORY_S = 512
 LOW_SPO2 = 90.0
+# One stray reading must not set the night's nadir: both its neighbours have to be this close.
+NADIR_SUPPORT = 3.0
 # Hypoxic burden: the baseline is sought before an event's end, and the area taken around it.
 BASELINE_S, BEFORE_END_S, AFTER_END_S = 100, 5, 45
 # Without a breathing signal a desaturation stands in for its event, taken to end this long before the nadir.
@@ -46,7 +48,19 @@ def add_seconds(sums: np.ndarray, history: np.ndarray, spo2: np.ndarray, start: 
         if not np.isnan(spo2[i]):
             sums[VALID_S] += 1
             sums[LOW_S] += spo2[i] < LOW_SPO2 - 0.005
-            sums[NADIR] = min(sums[NADIR], spo2[i])
+            before, middle = (
+                history[(start + i - 2) % HISTORY_S, SPO2],
+                history[(start + i - 1) % HISTORY_S, SPO2],
+            )
+            if before <= middle + NADIR_SUPPORT and spo2[i] <= middle + NADIR_SUPPORT:
+                sums[NADIR] = min(sums[NADIR], middle)
+
+
+def take_back(state: OximetryState, seconds: float, last_s: int) -> None:
+    """These seconds all repeated the reading of second `last_s`."""
+    state.sums[VALID_S] -= seconds
+    if state.history[last_s % HISTORY_S, SPO2] < LOW_SPO2 - 0.005:
+        state.sums[LOW_S] -= seconds
 
 
 @kernel
@@ -94,7 +108,10 @@ def _mcgill(state: OximetryState) -> int:
     return 4 if below80 > 3 else 3 if below85 > 3 else 2 if below90 >= 3 else 1
 
 
-def read(state: OximetryState, now_s: int, final: bool, min_valid_s: float, child: bool) -> dict[str, Any]:
+def read(
+    state: OximetryState, now_s: int, final: bool, watched_s: float, min_valid_s: float, child: bool
+) -> dict[str, Any]:
+    """`watched_s` is the time in which a desaturation could have been seen."""
     if state.open_ends:
         last_s = math.inf if final else now_s - AFTER_END_S
         for end in state.open_ends:
@@ -102,12 +119,12 @@ def read(state: OximetryState, now_s: int, final: bool, min_valid_s: float, chil
                 _add_area(state.sums, state.history, end, now_s)
         state.open_ends = [end for end in state.open_ends if end > last_s]
     valid_s, low_s, nadir, area = state.sums.tolist()
-    enough = valid_s >= min_valid_s
+    enough = watched_s >= min_valid_s and valid_s > 0
     return {
-        "odi3": per_hour(state.falls3, valid_s, min_valid_s),
-        "odi4": per_hour(state.falls4, valid_s, min_valid_s),
+        "odi3": per_hour(state.falls3, watched_s, min_valid_s),
+        "odi4": per_hour(state.falls4, watched_s, min_valid_s),
         "t90": round(100 * low_s / valid_s, 2) if enough else None,
-        "hypoxic_burden": per_hour(area / 60, valid_s, min_valid_s),
-        "spo2_nadir": round(nadir, 1) if valid_s else None,
+        "hypoxic_burden": per_hour(area / 60, watched_s, min_valid_s),
+        "spo2_nadir": round(nadir, 1) if valid_s > 0 and nadir < math.inf else None,
         "mcgill": _mcgill(state) if child and enough else None,
     }

@@ -22,11 +22,24 @@ def as_lines(records: Iterable[Record]) -> bytes:
 def open_lines(path: str | Path, append: bool = False) -> BinaryIO:
     """`-` is standard output, which stays open when the result is closed."""
     if str(path) == "-":
-        return open(sys.stdout.fileno(), "wb", closefd=False)
+        return open(sys.stdout.fileno(), "wb", buffering=0, closefd=False)
     try:
-        return open(path, "ab" if append else "wb")
+        return open(path, "ab" if append else "wb", buffering=0)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Give --jsonl another path.") from error
+
+
+def write_lines(file: BinaryIO, data: bytes) -> None:
+    try:
+        rest = memoryview(data)
+        while rest:
+            rest = rest[file.write(rest) :]
+    except BrokenPipeError:
+        raise  # The reader has had enough, which ends the command without a message.
+    except OSError as error:
+        raise InputError(
+            f"cannot write the records: {error.strerror}. Free some space for --jsonl."
+        ) from error
 
 
 class JsonlSink(Sink):
@@ -43,11 +56,7 @@ class JsonlSink(Sink):
 
     async def write(self, outputs: Sequence[Output]) -> None:
         if records := [record for output in outputs for record in output.records]:
-            await asyncio.to_thread(self._put, as_lines(records))
-
-    def _put(self, data: bytes) -> None:
-        self._file.write(data)
-        self._file.flush()
+            await asyncio.to_thread(write_lines, self._file, as_lines(records))
 
     async def close(self) -> None:
         await asyncio.to_thread(self._file.close)

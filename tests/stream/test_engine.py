@@ -110,6 +110,12 @@ def test_the_next_night_begins_from_zero():
     assert finals[0]["night"] != finals[1]["night"]
 
 
+def test_the_index_says_when_the_clock_jumped():
+    starts = (1e9, 1e9 + 60, 5e8, 5e8 + 60)
+    records = records_of(Engine(), [*(steady("bed", 96, t) for t in starts), EndNight("bed")])
+    assert [r["decided_at"] for r in records if "clock_note" in r] == [150, 180, 210, 240, 250]
+
+
 def test_shedding_stops_the_models_and_nothing_else():
     messages = [*live(night(), 10), EndNight("bed")]
     shed = records_of(Engine(raise_errors=True), [Shed(True), *messages])
@@ -159,6 +165,14 @@ def test_a_user_operator_runs_with_its_settings_and_fails_alone():
 def test_bad_packets_and_surplus_beds_are_counted_and_disturb_no_bed():
     engine = Engine(Config({"limits": {"max_beds": 1}}))
     bad = [steady("a/b", 96), steady("ms", 96, t=1.7e12), steady("x", 96, role="eeg")]
+    for rate_hz, values in [
+        (1 / 60, np.ones(9)),
+        (np.nan, np.ones(9)),
+        (0, np.ones(9)),
+        (1, [96]),
+        (1, np.ones((2, 2))),
+    ]:
+        bad.append(Packet("x", [Chunk("spo2", 1e9, rate_hz, values)]))
     records = records_of(engine, [*bad, steady("good", 96), steady("surplus", 96)])
     assert {record["bed"] for record in records} == {"good"}
-    assert engine.health.problems == {"refused_packet": 3, "too_many_beds": 1}
+    assert engine.health.problems == {"refused_packet": 8, "too_many_beds": 1}

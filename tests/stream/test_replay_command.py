@@ -69,6 +69,7 @@ def test_a_night_without_a_valid_sample_says_so(cli, tmp_path):
         (["ann.night.edf", "--channel", "eeg=C3"], "ROLE=LABEL"),
         (["ann.night.edf", "--channel", "flow=Nose"], "Nose"),
         (["ann.night.edf", "--jsonl", "no/such/folder.jsonl"], "cannot write"),
+        (["ann.night.edf", "--jsonl", "/dev/full"], "No space left"),
         (["ann.night.edf", "--jsonl", "ann.night.edf"], "overwrite"),
     ],
 )

@@ -80,9 +80,16 @@ def test_a_night_in_the_training_set_is_named_and_not_counted(evaluate, nights):
     assert "in a model's training set" in done.stdout
 
 
+def test_a_training_night_copied_elsewhere_is_still_known(evaluate, nights, tmp_path):
+    for path in nights.glob("hugcdn/D3.*"):
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    (night,) = evaluate(tmp_path, "--no-folds")[0]["collections"][tmp_path.name]["nights"]
+    assert "spo2" in night["trained_on_by"]
+
+
 def test_a_users_own_folder(evaluate, tmp_path):
     for seed in range(5):
-        night = simulate(f"n{seed}", seed, 1200, rate_per_h=10 * seed + 5, roles=("spo2", "flow"))
+        night = simulate(f"n{seed}", seed, 1200, rate_per_h=10 * seed, roles=("spo2", "flow"))
         write_edf(night, tmp_path / f"n{seed}.edf")
         rows = [f"{event.onset},{event.duration},{event.kind},{event.cause}" for event in night.events]
         (tmp_path / f"n{seed}.events.csv").write_text("\n".join(["onset,duration,kind,cause", *rows]))

@@ -152,6 +152,13 @@ def test_one_stray_stamp_disturbs_nothing(shift):
     assert run.problems == ["bad_timestamp"]
 
 
+def test_a_rebooted_device_is_not_taken_for_a_repeat():
+    breaths = np.random.default_rng(1).normal(size=(400, 25))
+    run = Run([packet(second % 200, spo2=(1, [97]), flow=(25, breaths[second])) for second in range(400)])
+    assert np.isfinite(run["flow"]).sum() == breaths.size
+    assert run.problems == ["clock_reset"]
+
+
 def test_a_stray_first_stamp_does_not_freeze_the_bed():
     run = Run(oximeter([0], 3 * YEAR) + oximeter(range(100)), end=False)
     assert run["spo2"][-100:].tolist() == expected(100)

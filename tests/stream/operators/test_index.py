@@ -82,8 +82,60 @@ def test_mcgill_score(depth, mcgill):
     assert "children" in final["caveat"]
 
 
-@pytest.mark.parametrize("spo2", [np.zeros(3600), np.full(300, 96)], ids=["all lost", "five minutes"])
+@pytest.mark.parametrize("kept", [2, 4])
+def test_scattered_losses_leave_the_rate_alone(kept):
+    spo2 = cycles(30, 8)
+    assert final_of(np.where(np.arange(3600) % kept, 0, spo2))["odi3"] == 30
+
+
+def test_a_frozen_oximeter_does_not_dilute_the_night():
+    spo2 = np.concatenate([cycles(15, 8), np.full(5400, 96)])
+    pulse = np.concatenate([60 + np.arange(1800) % 5, np.full(5400, 60)])
+    channels = {"spo2": (1.0, spo2.astype(np.float32)), "pulse": (1.0, pulse.astype(np.float32))}
+    records = list(score(ArrayRecording("bed", 1e9, channels)))
+    assert list(score(ArrayRecording("bed", 1e9, channels), chunk_s=7)) == records
+    assert records[-1]["odi3"] == pytest.approx(30, abs=0.6)
+    assert records[-1]["valid_hours"] == pytest.approx(0.5, abs=0.03)
+    assert records[-1]["quality"]["spo2"] == 0.25
+
+
+def test_steady_spo2_with_a_living_pulse_is_valid():
+    channels = {
+        "spo2": (1.0, np.full(7200, 97, np.float32)),
+        "pulse": (1.0, np.float32(60 + np.arange(7200) % 5)),
+    }
+    final = list(score(ArrayRecording("bed", 1e9, channels)))[-1]
+    assert (final["odi3"], final["valid_hours"], final["severity"]) == (0, 2, "normal")
+
+
+def test_a_stray_reading_is_neither_an_event_nor_the_nadir():
+    spo2 = np.tile([97, *[96] * 59, 92, *[96] * 59], 30)
+    spo2[1000:1041] = [0] * 40 + [45]
+    final = final_of(spo2)
+    assert (final["odi3"], final["spo2_nadir"]) == (0, 96)
+
+
+@pytest.mark.parametrize(
+    "spo2",
+    [
+        np.zeros(3600),
+        np.full(300, 96),
+        np.full(14400, 97),
+        np.where(np.arange(14400) % 10, 0, cycles(120, 8)),
+    ],
+    ids=["all lost", "five minutes", "frozen", "one reading in ten"],
+)
 def test_too_little_signal_gives_null_not_zero(spo2):
     final = final_of(spo2)
-    unknown = ("ahi", "ahi_low", "ahi_source", "severity", "hourly_rate", "odi3", "odi4", "t90", "hypoxic_burden")
+    unknown = (
+        "ahi",
+        "ahi_low",
+        "ahi_source",
+        "severity",
+        "hourly_rate",
+        "odi3",
+        "odi4",
+        "t90",
+        "hypoxic_burden",
+    )
     assert [final[key] for key in unknown] == [None] * len(unknown)

@@ -223,11 +223,18 @@ def test_a_cannula_that_never_worked_gives_no_valid_time(fault):
     assert night.valid_s == 0
 
 
-def test_a_flat_pause_is_an_apnea_only_with_a_witness():
-    assert Night().event(300, 20, gain=0, drop=0).run() == []
-    assert len(Night().event(300, 20, gain=0).run()) == 1
-    assert len(Night().event(300, 20, gain=0, drop=0).scale(300, 20, 0.02, BELTS).run()) == 1
-    assert Night().event(300, 20, gain=0, drop=0, roles=BREATHING).run() == []
+@pytest.mark.parametrize("duration", [15, 40])
+def test_a_short_flat_pause_is_an_apnea(duration):
+    assert len(Night().event(300, duration, gain=0, drop=0).run()) == 1
+    assert len(Night().event(300, duration, gain=0).without(*BELTS, "spo2_clean").run()) == 1
+    assert len(Night().event(300, duration, gain=0, drop=0, roles=BREATHING).run()) == 1
+
+
+def test_a_long_flat_pause_is_an_apnea_only_with_a_witness():
+    assert Night().event(300, 54, gain=0, drop=0).run() == []
+    assert len(Night().event(300, 54, gain=0).run()) == 1
+    assert len(Night().event(300, 54, gain=0, drop=0).scale(300, 54, 0.02, BELTS).run()) == 1
+    assert Night().event(300, 54, gain=0, drop=0, roles=BREATHING).run() == []
 
 
 def test_spo2_that_recovers_during_a_pause_shows_a_loose_cannula():
