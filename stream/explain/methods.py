@@ -23,6 +23,8 @@ def grad_cam(reading: Reading, piece: Piece) -> np.ndarray:
     """Each channel of one layer, weighted by the total's mean gradient in it.
 
     Activations are taken from those for steady signal, so that uneventful stretches stay at zero.
+    The map is scaled to what the piece's signal added to the total: gradients vanish where a model is
+    certain, which would leave the worst hours of a night the palest.
     """
     shape = nudge_shape(reading.model)
     if shape is None:
@@ -36,11 +38,13 @@ def grad_cam(reading: Reading, piece: Piece) -> np.ndarray:
     inputs = {name: values[:1] for name, values in both.items()}
     nudges = np.eye(max(shape), dtype=np.float32) * _DIFFERENCE
     nudged = [reading.total(piece, inputs | {NUDGE: nudge.reshape(shape)})[0] for nudge in nudges]
-    gradients = (np.array(nudged) - reading.total(piece, inputs)) / (_DIFFERENCE * len(layer))
+    gradients = np.array(nudged) - reading.total(piece, inputs)
     heat = np.maximum((layer - steady) @ gradients, 0)
     step_s = -((reading.margin_s - seconds) // len(layer))
     middles = reading.margin_s / 2 + (np.arange(len(layer)) + 0.5) * step_s
-    return np.interp(np.arange(seconds) + 0.5, middles, heat / step_s)[piece.own]
+    heat = np.interp(np.arange(seconds) + 0.5, middles, heat)[piece.own]
+    masked, real = _totals(reading, piece, np.repeat([[0], [1]], _stretches(piece), axis=1))
+    return heat * max(real - masked, 0) / (heat.sum() or 1)
 
 
 def _totals(reading: Reading, piece: Piece, by_stretch: np.ndarray) -> np.ndarray:

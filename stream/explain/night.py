@@ -52,7 +52,7 @@ def elapsed(seconds: float) -> str:
 def summary(explanation: Explanation, masking: Masking) -> list[str]:
     onsets = ranked_stretches(explanation.shares)[:_LISTED_STRETCHES]
     lines = [
-        f"Output: {masking.unmasked:.1f} {explanation.reading.output} per valid hour.",
+        f"Output: {masking.unmasked:.1f} {explanation.reading.output} per valid hour (not the AHI).",
         f"Top stretches of {STRETCH_S} s, from the start: {', '.join(map(elapsed, onsets))}.",
         f"With the top {MASKED_SHARE:.0%} of stretches masked: {masking.top:.1f}. With as many random ones: "
         f"{masking.random.min():.1f} to {masking.random.max():.1f} in {RANDOM_DRAWS} draws.",

@@ -65,7 +65,9 @@ def test_the_heat_lies_on_the_falls(name, method):
     assert np.nansum(shares[1470:1860]) > 0.8 * np.nansum(np.abs(shares)) > 0
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("shap", 1e-5), ("integrated-gradients", 0.15)])
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [("grad-cam", 1e-5), ("shap", 1e-5), ("integrated-gradients", 0.15)]
+)
 def test_the_shares_add_up_to_what_the_signal_added(method, tolerance):
     found = explain("inception", method, Signals(falls(1200, 300, 900), None), ModelSet())
     reading, piece = found.reading, found.reading.pieces[0]
@@ -90,8 +92,14 @@ def test_grad_cam_agrees_with_autograd(tmp_path):
     gradients = torch.autograd.grad(events[0, 0], layer)[0][0].mean(dim=1)
     expected = (gradients @ (layer[0] - layer[1])).relu().detach().numpy()[:44]
     shares = explain("inception", "grad-cam", Signals(spo2, None), ModelSet([tmp_path])).shares
-    assert expected.max() > 0
-    np.testing.assert_allclose(shares[13::27] * 27, expected, atol=0.1 * expected.max())
+    assert min(expected.max(), shares.max()) > 0
+    np.testing.assert_allclose(shares[13::27] / shares.max(), expected / expected.max(), atol=0.1)
+
+
+def test_hours_of_which_a_model_is_certain_are_not_left_pale(nights):
+    heat = heat_map(None, read_signals(open_recording(nights / "full" / "a01.edf")).beats, ModelSet())
+    # The night begins with ten quiet minutes; in its third hour every minute is apneic.
+    assert np.nanmean(heat.weights[7200:10800]) > 2 * np.nanmean(heat.weights[:600])
 
 
 def test_an_explanation_that_fails_its_check_says_so():
