@@ -1,5 +1,7 @@
 """Fifty kills and broker restarts at random moments, against the unbroken run. FAULT_SEED picks others."""
 
+import contextlib
+import itertools
 import json
 import os
 import random
@@ -11,9 +13,12 @@ import pytest
 from stream.messages import EndNight
 from stream.store.archive import Archive
 from tests.stream.feeds import Bedside, by_bed, logged, night, side_by_side, stored, unbroken
+from tests.stream.forked import Forked
 from tests.support import APNEASTREAM, Mosquitto, find_program, wait_until
 
 FAULTS = ["kill"] * 24 + ["kill while starting"] * 6 + ["broker"] * 14 + ["broker and kill"] * 6
+# The rest are forked, which is quicker, but gives them all the same hash seed and memory layout.
+COLD_START_EVERY = 8
 # Snapshots are frequent, so that kills also fall between a snapshot and the trimming of the journal.
 CONFIG = "[state]\nsnapshot_s = 0.2\n"
 
@@ -43,12 +48,16 @@ def test_no_record_is_lost_or_changed(tmp_path, spawn):
         Mosquitto(tmp_path / "broker", "max_queued_messages 100000") as broker,
         Bedside(broker) as bedside,
         log.open("ab") as errors,
+        contextlib.ExitStack() as engines,
     ):
+        starts = itertools.count()
         command = ["run", "--mqtt", broker.url, "--state", state, "--jsonl", lines, "--config", config]
 
         def start(ready=True):
             before = len(logged(log, "ready"))
-            engine = spawn(*APNEASTREAM, *command, stderr=errors)
+            cold = next(starts) % COLD_START_EVERY == 0
+            engine = spawn(*APNEASTREAM, *command, stderr=errors) if cold else Forked(command, log)
+            engines.callback(engine.kill)
             if ready:
                 wait_until(lambda: len(logged(log, "ready")) > before or engine.poll() is not None, 180)
             return engine
