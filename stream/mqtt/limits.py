@@ -12,7 +12,8 @@ MAX_NESTING = 16
 MAX_CHANNELS = 16
 MIN_RATE_HZ = 0.01
 MAX_RATE_HZ = 10_000.0
-MAX_PACKET_S = 600.0
+# A device that was out of reach may send what it has stored in one piece.
+MAX_PACKET_S = 3600.0
 MAX_VALUE = 1e30
 # The year 5138. Stamps in milliseconds have been past it since 1973, so that mistake is caught.
 MAX_UNIX_S = 1e11
@@ -66,7 +67,8 @@ def checked_chunk(
         t, rate_hz = float(times[0]), 0.0
         span_s = float(times[-1]) - t
     if not 0 <= t < MAX_UNIX_S:
-        raise OverLimit(f"{role} is stamped {t:g}; give Unix time in seconds, not milliseconds")
+        mistake = ", not milliseconds" if t > 0 else ", 0 or later"
+        raise OverLimit(f"{role} is stamped {t:g}; give Unix time in seconds{mistake}")
     if not span_s <= MAX_PACKET_S:
         raise OverLimit(
             f"{role} spans {span_s:g} s, over the limit of {MAX_PACKET_S:g} s; send shorter packets"

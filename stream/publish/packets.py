@@ -9,11 +9,12 @@ from replay.base import sample_at
 from replay.chunk import Chunk
 from replay.errors import InputError
 from replay.recording import Recording
-from stream.mqtt.limits import MAX_PACKET_S, MAX_RATE_HZ
+from stream.mqtt.limits import MAX_RATE_HZ
 
 # Brokers queue about 1,000 messages for a subscriber and drop the rest, so speed comes from longer
 # packets rather than from more of them.
 PACKETS_PER_S = 2
+LONGEST_PACKET_S = 600
 # Keeps a JSON packet within the payload limit, however many digits its values have.
 MAX_PACKET_SAMPLES = 80_000
 # The channels of one packet begin within this time of each other, as a device's would.
@@ -30,7 +31,7 @@ def packet_length_s(recording: Recording, speed: float | None) -> int:
             )
     samples_per_s = sum(channel.rate_hz or _IRREGULAR_HZ for channel in recording.channels.values())
     wanted_s = math.inf if speed is None else speed / PACKETS_PER_S
-    return max(int(min(wanted_s, MAX_PACKET_S, MAX_PACKET_SAMPLES / samples_per_s)), 1)
+    return max(int(min(wanted_s, LONGEST_PACKET_S, MAX_PACKET_SAMPLES / samples_per_s)), 1)
 
 
 def device_packets(chunks: list[Chunk]) -> Iterator[list[Chunk]]:
