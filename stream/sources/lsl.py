@@ -20,6 +20,8 @@ from stream.sources.lsl_streams import LslSettings, Stream, describe, load_pylsl
 __all__ = ["LslSettings", "LslSource"]
 
 MAX_STREAMS = 256
+# A lab has many streams that are none of our business, and they must not flood the log.
+UNUSED_STREAM_HINTS = 20
 POLL_S = 0.05
 LOOK_EVERY_S = 0.25
 # An outlet that answers no query and sends nothing for this long is gone.
@@ -58,6 +60,7 @@ class LslSource(Source):
         #: For each outlet in sight, when to consider it next. Infinite once it is taken or turned down.
         self._consider_at: dict[str, float] = {}
         self._unix_offset_s = time.time() - self._pylsl.local_clock()
+        self._hints_left = UNUSED_STREAM_HINTS
 
     async def run(self, inbox: Inbox) -> None:
         # Opening and closing inlets blocks, and must not take the threads that inference uses.
@@ -100,7 +103,14 @@ class LslSource(Source):
         feed = None
         try:
             stream = await self._in_thread(lambda: read_stream(info, self._settings))
-            if stream.columns and (feed := self._admit(uid, stream)):
+            if not stream.columns:
+                if self._hints_left:
+                    self._hints_left -= 1
+                    log.info(
+                        "LSL stream %r is not used: it has no channel with a role. [[lsl.map]] can name one",
+                        stream.name,
+                    )
+            elif feed := self._admit(uid, stream):
                 feed.inlet, feed.correction_s = await self._in_thread(lambda: self._open(info, stream))
                 feed.heard_at = time.monotonic()
                 log.info("LSL stream %r gives bed %s: %s", stream.name, stream.bed, ", ".join(stream.columns))

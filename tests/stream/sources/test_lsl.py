@@ -147,3 +147,14 @@ def test_two_sleepers_are_never_mixed_into_one_bed():
             assert inbox.values("twin", "spo2") == [97] and not second.have_consumers()
 
     asyncio.run(scenario())
+
+
+def test_a_stream_without_a_role_is_named_in_the_log(caplog):
+    async def scenario():
+        async with running(LslSource()):
+            outlet = pylsl.StreamOutlet(info("belt", "Respiration"))
+            await until(lambda: "'belt' is not used" in caplog.text)
+            assert "[[lsl.map]]" in caplog.text and not outlet.have_consumers()
+
+    caplog.set_level("INFO", "apneastream")
+    asyncio.run(scenario())
