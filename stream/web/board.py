@@ -168,6 +168,13 @@ class Board:
         view = self.add(night, int(max((record["decided_at"] for record in records), default=0)), now)
         view.take_records(records)
 
+    def greet(self, nights: Iterable[Night], now: float) -> None:
+        """Show nights that have begun but have no output yet, since their first seconds are held back."""
+        for night in nights:
+            view = self.beds.get(night.bed)
+            if view is None or (view.ended_at is not None and view.night.id != night.id):
+                self.add(night, 0, now).heard = True
+
     def rows(self, now: float) -> list[Row]:
         return sorted((view.row(now, self.settings.stale_after_s) for view in self.beds.values()), key=need)
 

@@ -70,12 +70,15 @@ class Web(Site, Sink):
             thread.shutdown(wait=False, cancel_futures=True)
 
     async def ward(self) -> Json:
+        self.board.greet((bed.night for bed in self._engine.beds.values()), time.monotonic())
         return {"faults": self.health.faults, "beds": self.board.rows(time.monotonic())}
 
     async def bed(self, name: str) -> Json | None:
+        now = time.monotonic()
+        if (scored := self._engine.beds.get(name)) is not None:
+            self.board.greet([scored.night], now)
         if (view := self.board.beds.get(name)) is None:
             return None
-        now = time.monotonic()
         return view.row(now, self.settings.stale_after_s) | view.watch(now) | {"faults": self.health.faults}
 
     async def status(self) -> Json:

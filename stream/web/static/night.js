@@ -37,7 +37,8 @@ export class Night {
     const gained = bed.duration_s - this.#last.duration_s;
     const pressing = this.failed || gained > RELOAD_AFTER_SIGNAL_S || bed.state !== this.#last.state;
     const due = pressing ? waited > RELOAD_AT_MOST_EVERY_MS : gained > 0 && waited > RELOAD_EVERY_MS;
-    if (this.#loading || !due) return false;
+    const justBegun = bed.state === "live" && !bed.duration_s; // Nothing is stored yet.
+    if (this.#loading || !due || justBegun) return false;
     this.#loading = true;
     try {
       const { events, alerts, epochs, trend, overview, display } = await request("night", this.query);

@@ -4,8 +4,10 @@ import io
 import numpy as np
 import pytest
 
+from replay.chunk import Chunk
 from replay.errors import InputError
 from replay.simulator import simulate
+from stream.messages import Packet
 from tests.stream.web.serving import AWKWARD_NAME, Served
 from tests.support import wait_until
 
@@ -115,3 +117,13 @@ def test_alerts_and_trend_are_back_after_a_restart(tmp_path):
         after = served.rows()["a"]
     assert after["alerts"] == before["alerts"] != []
     assert (after["state"], after["ahi"], after["spo2"]) == ("stale", before["ahi"], None)
+
+
+def test_a_bed_is_in_the_ward_from_its_first_sample():
+    with Served() as served:
+        served.send(Packet("new", [Chunk("spo2", NIGHT.start, 1.0, np.array([97], np.float32))]))
+        row = wait_until(lambda: served.rows().get("new"))
+        assert (row["state"], row["duration_s"], row["spo2"], row["ahi"]) == ("live", 0, None, None)
+        assert served.get("/api/bed", bed="new").json()["night"] == row["night"]
+        served.send(Packet("new", [Chunk("spo2", NIGHT.start + 1, 1.0, np.full(19, 96, np.float32))]))
+        wait_until(lambda: served.rows()["new"]["spo2"] == 96)
