@@ -10,11 +10,14 @@ import msgspec
 from aiohttp import web
 
 from stream.health import Health
+from stream.sinks.prometheus import CONTENT_TYPE
 from stream.web.board import Row, details, need
+from stream.web.exposition import merged
 from stream.web.settings import HttpSettings
 from stream.web.site import Json, Site, bed_of, json_response
 
 ANSWER_WITHIN_S = 2.0
+METRICS_WITHIN_S = 8.0  # Prometheus gives up on a scrape after 10 s.
 NIGHT_WITHIN_S = 60.0
 #: A bed of a worker that has left the list stays, as stale, until another takes it up or this has passed.
 KEEP_ORPHANS_S = 600.0
@@ -33,8 +36,8 @@ class Seen(NamedTuple):
 class ClusterWeb(Site):
     """The routes of `Web` over the workers whose base URLs `workers()` lists at the moment.
 
-    Workers share this server's token. Each serves its own `/metrics`; `/api/targets` lists them for
-    Prometheus's HTTP service discovery.
+    Workers share this server's token. `/metrics` joins theirs, and `/api/targets` lists them for
+    Prometheus to scrape one by one instead.
     """
 
     def __init__(
@@ -108,7 +111,11 @@ class ClusterWeb(Site):
         }
 
     async def serve_metrics(self, request: web.Request) -> web.Response:
-        raise web.HTTPNotFound(text="Each worker serves its own /metrics. /api/targets lists them.")
+        workers = list(self._workers())
+        pages = await asyncio.gather(*map(self._scrape, workers))
+        by_target = dict(zip(map(_target, workers), pages, strict=True))
+        body = await asyncio.to_thread(merged, by_target, self.health)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE})
 
     async def serve_night(self, request: web.Request) -> web.Response:
         await self._shared_ward()
@@ -123,7 +130,15 @@ class ClusterWeb(Site):
         return await self._forward(request, [seen.worker] if seen else [])
 
     async def _serve_targets(self, _request: web.Request) -> web.Response:
-        return json_response([{"targets": [worker.partition("://")[2] for worker in self._workers()]}])
+        return json_response([{"targets": [_target(worker) for worker in self._workers()]}])
+
+    async def _scrape(self, worker: str) -> str | None:
+        timeout = aiohttp.ClientTimeout(METRICS_WITHIN_S)
+        try:
+            async with self._client.get(f"{worker}/metrics", raise_for_status=True, timeout=timeout) as reply:
+                return await reply.text()
+        except UNREACHABLE:
+            return None
 
     async def _forward(self, request: web.Request, workers: list[str]) -> web.Response:
         refusal: web.HTTPException = web.HTTPNotFound(text="No worker has this bed and night.")
@@ -158,6 +173,10 @@ class ClusterWeb(Site):
                 return msgspec.json.decode(await reply.read(), type=Json)
         except UNREACHABLE:
             return None
+
+
+def _target(worker: str) -> str:
+    return worker.partition("://")[2]
 
 
 def _stale(seen: Seen, now: float) -> Row:

@@ -1,6 +1,7 @@
 from contextlib import ExitStack, contextmanager
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from replay.simulator import simulate
 from stream.web.cluster import ClusterWeb
@@ -33,6 +34,12 @@ def states(get):
     return [(row["bed"], row["state"]) for row in get("/api/ward").json()["beds"]]
 
 
+def series(get, name):
+    families = list(text_string_to_metric_families(get("/metrics").body.decode()))
+    assert len({family.name for family in families}) == len(families)
+    return [sample.labels for family in families for sample in family.samples if sample.name == name]
+
+
 def test_one_ward_covers_a_changing_list_of_workers():
     urls = []
     with Served() as one, Served() as two, gateway(urls) as get:
@@ -43,6 +50,9 @@ def test_one_ward_covers_a_changing_list_of_workers():
         wait_until(lambda: states(get) == [(AWKWARD_NAME, "live"), ("calm", "live")])
         assert get("/api/targets").json() == [{"targets": [f"127.0.0.1:{w.port}" for w in (one, two)]}]
         assert get("/healthz").json().items() >= {"status": "ok", "beds": 2}.items()
+        first, second = ({"worker": f"127.0.0.1:{w.port}"} for w in (one, two))
+        assert series(get, "apneastream_beds") == [first, second]
+        assert series(get, "apneastream_ahi") == [first | {"bed": "calm"}, second | {"bed": AWKWARD_NAME}]
 
         assert len(get("/api/bed", bed=AWKWARD_NAME).json()["traces"]["spo2"]["values"]) == 300
         assert get("/api/night", bed=AWKWARD_NAME).json()["events"]
@@ -64,6 +74,9 @@ def test_a_dead_workers_bed_is_stale_until_another_takes_it_up():
             assert (bed["spo2"], bed["faults"]) == (None, {f"worker at {worker.url}": "does not answer"})
             assert get("/healthz").json()["workers"] == {worker.url: "down", heir.url: "ok"}
             assert get("/api/night", bed="calm").status == 502
+            assert series(get, "apneastream_fault") == [
+                {"worker": f"127.0.0.1:{worker.port}", "part": "worker"}
+            ]
 
             heir.play(CALM)
             wait_until(lambda: states(get) == [("calm", "live")])
