@@ -39,7 +39,7 @@ def command(
     from replay.errors import InputError
     from stream.app import build_service, prepare_process
     from stream.config import Config
-    from stream.health import Health, log
+    from stream.health import Health
 
     overrides = {
         "profile": profile,
@@ -82,5 +82,4 @@ def command(
         health=health,
     )
     prepare_process(service.engine)
-    log.info("keeping state in %s", folder)
     asyncio.run(service.run())

@@ -67,6 +67,8 @@ def _answer(call: Any) -> Any:
 class RemoteDatabase:
     """Stands in for a `Database`. A whole group commit is one actor call."""
 
+    folder = "the coordinator's state folder"
+
     def __init__(self, keeper: Any, start: int) -> None:
         self._keeper = keeper
         self._start = start

@@ -22,6 +22,8 @@ Resume = Callable[[Night, list[Record]], None]
 async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliver) -> float:
     """Restore the snapshots and score the journal again. Returns the seconds since the last commit."""
     database = store.database
+    if store.durable:  # Said only now, so that an unusable option gets its one message and nothing else.
+        log.info("keeping state in %s", database.folder)
     saved: Saved = await store.call(database.load)
     store.resume(saved.progress)
     store.names.load(saved.beds)

@@ -212,6 +212,7 @@ def test_a_signal_gives_each_bed_a_final_index(number, broker, spawn, cli, tmp_p
     [
         ((), "--mqtt"),
         (("--lsl", "--workers", "2"), "--cluster"),
+        (("--mqtt", "mqtt://127.0.0.1:1", "--jsonl", "no/such/folder/out.jsonl"), "--jsonl"),
         (("--lsl", "--cluster", "auto"), "MQTT only"),
         (("--mqtt", "mqtt://127.0.0.1:1", "--cluster", "local"), "HOST:PORT"),
     ],
