@@ -1,6 +1,6 @@
 """apneastream: real-time sleep-apnea scoring. A research and screening aid, not a medical device.
 
-The names below are the public Python API; every other module may change between releases.
+The names below are the public Python API, with the few that docs/ shows. The rest may change.
 """
 
 import importlib
