@@ -61,9 +61,7 @@ class MqttSink(Sink):
         await self._link.close()
 
     def _report_dropped(self, count: int) -> None:
-        message = (
-            f"{count} records never reached {self._link.broker}; --state keeps them on disk until they do"
-        )
+        message = f"{count} records never reached {self._link.broker}; bring it back, and replay again"
         self._health.problem("mqtt_records_dropped", message, count)
 
     async def _drain(self, down_to: int) -> None:

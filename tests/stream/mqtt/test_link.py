@@ -146,7 +146,7 @@ def test_records_go_to_their_topics_in_order(broker):
     assert retained(broker, "apneastream/status") == "offline"
 
 
-def test_the_sink_keeps_the_newest_records_while_the_broker_is_down(broker, monkeypatch):
+def test_the_sink_keeps_the_newest_records_while_the_broker_is_down(broker, monkeypatch, caplog):
     monkeypatch.setattr(sink, "MAX_WAITING_RECORDS", 50)
     session = {"identifier": "reader", "clean_session": False}
 
@@ -166,6 +166,7 @@ def test_the_sink_keeps_the_newest_records_while_the_broker_is_down(broker, monk
             await until(lambda: len(heard) == 50)
         assert [json.loads(m.payload)["decided_at"] for m in heard] == list(range(30, 80))
         assert health.problems["mqtt_records_dropped"] == 30
+        assert "30 records never reached" in caplog.text and "--state" not in caplog.text
 
     asyncio.run(scenario())
 
