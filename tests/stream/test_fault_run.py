@@ -80,10 +80,12 @@ def test_no_record_is_lost_or_changed(tmp_path, spawn):
                 broker.start()
             bedside.send(next(parts))
             if fault == "kill while starting":
-                before = len(logged(log, "keeping state"))
+                before, deadline = len(logged(log, "keeping state")), time.monotonic() + 180
                 engine = start(ready=False)
-                wait_until(lambda before=before: len(logged(log, "keeping state")) > before, 180)
-                time.sleep(rng.uniform(0, 0.05))
+                while len(logged(log, "keeping state")) == before:  # Recovery is too short for `wait_until`.
+                    assert time.monotonic() < deadline, log.read_text()
+                    time.sleep(0.002)
+                time.sleep(rng.uniform(0, 0.02))
                 kill(engine)
             if fault != "broker":
                 engine = start()
@@ -100,3 +102,4 @@ def test_no_record_is_lost_or_changed(tmp_path, spawn):
     assert by_bed(map(json.loads, lines.read_text().splitlines())) == expected
     total = sum(map(len, expected.values()))
     print(f"{total} records, none lost; {len(bedside.records) - total} came twice with the same id")
+    print(len(logged(log, "keeping state")) - len(logged(log, "ready")), "kills fell within a recovery")
