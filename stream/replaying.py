@@ -87,6 +87,10 @@ def through_service(
     outcome.errors.update(source.errors)
     if fault := service.health.faults.get("report"):
         outcome.errors["the report"] = fault
+    if lost := service.health.problems["mqtt_records_dropped"]:
+        outcome.errors["the broker"] = (
+            f"{lost} records never reached the broker. Restore it, and replay again."
+        )
     return outcome
 
 

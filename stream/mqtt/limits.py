@@ -4,13 +4,14 @@ import re
 
 import numpy as np
 
+from replay.base import MAX_STEP_S
 from replay.chunk import Chunk
 from replay.errors import InputError
 
 MAX_PAYLOAD_BYTES = 2 * 1024 * 1024
 MAX_NESTING = 16
 MAX_CHANNELS = 16
-MIN_RATE_HZ = 0.01
+MIN_RATE_HZ = 1 / MAX_STEP_S
 MAX_RATE_HZ = 10_000.0
 # A device that was out of reach may send what it has stored in one piece.
 MAX_PACKET_S = 3600.0
@@ -54,7 +55,7 @@ def checked_chunk(
             raise InputError(f'{role} has no sample rate; give "rate" in Hz, or "times" in Unix seconds')
         if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
             raise OverLimit(
-                f"{role} has a rate of {rate_hz:g} Hz; give one from {MIN_RATE_HZ:g} to {MAX_RATE_HZ:g}"
+                f"{role} has a rate of {rate_hz:g} Hz; give one from {MIN_RATE_HZ:.3f} to {MAX_RATE_HZ:g}"
             )
         span_s = (len(values) - 1) / rate_hz
     else:
