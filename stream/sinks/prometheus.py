@@ -236,8 +236,16 @@ class Metrics(Sink):
                 break
             del self._leaving[name], self._beds[name]
 
+    def _meet_new_beds(self) -> None:
+        """A live bed gives no output until its first samples have waited out the grace period."""
+        for name, scored in self._engine.beds.items():
+            bed = self._beds.get(name)
+            if bed is None or (bed.ended and bed.night.id != scored.night.id):
+                self._take(scored.night, ())
+
     async def render(self) -> bytes:
         self._forget_ended()
+        self._meet_new_beds()
         parts = [_exposition(family, family.series(self._engine)) for family in ENGINE_FAMILIES]
         parts.append(generate_latest(self._process))
         beds = list(self._beds.values())

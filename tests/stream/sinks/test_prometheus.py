@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from replay.chunk import Chunk
 from replay.recording import ArrayRecording
 from stream.engine import Engine
 from stream.inference import ModelSet
-from stream.messages import EndNight, Silence
+from stream.messages import EndNight, Packet, Silence
 from stream.sinks.prometheus import BEDS_PER_SLICE, LINGER_S, Metrics
 from stream.sources.recording import packets
 
@@ -67,6 +68,14 @@ def test_a_bed_shows_its_latest_index_and_readings(ward):
     assert (found["spo2_percent"], found["pulse_per_minute"]) == (97, 61)
     assert found["signal_quality_ratio", "spo2"] == found["bed_info", "odi3", "adult", "true"] == 1
     assert ("events_total", "apnea") not in found
+
+
+def test_a_live_bed_appears_with_its_first_sample_each_night(ward):
+    for t in 1.7e9, 1.8e9:
+        assert ward.send(Packet("a", [Chunk("spo2", t, 1.0, np.full(1, 97, np.float32))])) == []
+        found = ward.scrape()
+        assert found["night_ended"] == found["alert_firing", "signal_lost"] == 0
+        ward.send(EndNight("a"))
 
 
 def test_unknown_values_are_absent(ward):
