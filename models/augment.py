@@ -42,6 +42,10 @@ def augment_spo2(spo2: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Cleaned 1 Hz SpO2 through a random oximeter."""
     if rng.random() < 0.4:
         spo2 = averaged(spo2, int(rng.integers(2, 13)))
+    elif rng.random() < 0.5:
+        # Some oximeters move in steps that last many seconds. Others glide, and are no later for it.
+        window_s = int(rng.integers(6, 19))
+        spo2 = np.roll(averaged(spo2, window_s), -(window_s // 2))
     if rng.random() < 0.5:
         spo2 = np.minimum(spo2 + np.float32(rng.uniform(-7, 1)), 100)
     spo2 = fractional(spo2, rng) if rng.random() < 0.25 else np.round(spo2)
@@ -106,7 +110,7 @@ def augment_beats(beats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if rng.random() < 0.25:
         beats = with_premature_beats(beats, rng, rng.uniform(0, 0.1))
     if rng.random() < 0.3:
-        beats = with_missed_beats(beats, rng, rng.uniform(0, 0.03))
+        beats = with_missed_beats(beats, rng, 0.2 * rng.random() ** 3)
     if rng.random() < 0.3:
         beats = with_beat_dropouts(beats, rng, rng.uniform(0, 12))
     return beats

@@ -9,8 +9,15 @@ PLAN = Plan(
     name="ecg",
     cell="lstm",
     target=MINUTE,
-    steps=1200,
-    minute_nights_weight=2.0,
+    steps=1400,
+    members=3,
+    minute_nights_weight=1.5,
+    stretch_share=1.0,
+    cycles=True,
+    dropout=0.1,
+    crop_epochs=48,
+    crops=16,
+    learning_rate=1e-2,
     description="CNN and bidirectional LSTM on beat intervals. p_apneic: this 30 s epoch lies in a minute of "
     "disordered breathing.",
     limits=(

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _LIMITS = (
     "The index is per hour of valid signal, not of sleep.",
     "The schedule is fixed and no fold chose its own weights. The network's shape, the augmentation, the "
-    "length of training and the class weight were chosen from about ten cross-validation runs on the "
+    "length of training and the class weight were chosen from about a dozen cross-validation runs on the "
     "project's public nights, so figures on those nights are slightly optimistic.",
     "A fold's calibration uses the other folds' held-out nights, scored by networks that saw this fold.",
 )
@@ -57,7 +57,7 @@ def score_night(name: str, network: Scoring, night: Night) -> Scored:
     reader = READERS[name]
     rows = reader.night(night.duration_s, night.spo2, night.beats)
     with torch.no_grad():
-        steps = network(torch.from_numpy(rows)[None], torch.zeros(1, network.network.memory_size))[0][0]
+        steps = network(torch.from_numpy(rows)[None], torch.zeros(1, network.memory_size))[0][0]
     scores = steps[LOOK_AHEAD_BLOCKS:].numpy()
     seconds = reader.valid(rows[reader.lead_in_s :][: len(scores) * EPOCH_S]).reshape(-1, EPOCH_S).sum(1)
     usable = seconds >= MIN_VALID_S
@@ -72,8 +72,9 @@ def train_epoch_model(run: Run, plan: Plan, nights: Sequence[Night], needs: str)
     unseen: list[Scored] = []
     for split in run.splits(nights, needs):
         log.info("%s: training on %d nights for %s", plan.name, len(split.train), split.folder)
-        network = fit(plan, split.train, run.steps(plan.steps), split.seed)
-        scoring = Scoring(network, plan.target, plan.class_weight).eval()
+        seeds = range(split.seed * plan.members, (split.seed + 1) * plan.members)
+        networks = [fit(plan, split.train, run.steps(plan.steps), seed) for seed in seeds]
+        scoring = Scoring(networks, plan.target, plan.class_weight).eval()
         trained.append((split, scoring))
         unseen += [score_night(plan.name, scoring, night) for night in split.held_out]
 
@@ -140,13 +141,13 @@ def _example(plan: Plan, night: Night, memory_size: int) -> Arrays:
 
 
 def _export(plan: Plan, split: Split, scoring: Scoring, fitted: _Fit, figures: dict[str, Any]) -> None:
-    reader, network = READERS[plan.name], scoring.network
+    reader = READERS[plan.name]
     typed = [n for n in split.train if n.events is not None and np.isfinite(n.events[:, 2]).any()]
     limits = [*plan.limits, *_LIMITS]
     if plan.name == "spo2":
         limits.append(
-            f"The apnea/hypopnea split rests on {len(typed)} night(s) with typed events; only their sum, "
-            "p_apneic, is validated."
+            f"The apnea/hypopnea split rests on {len(typed)} night(s) with typed events. A few nights do not "
+            "make it better than chance (see kappa_event_type): rely on the sum, p_apneic."
         )
     if plan.class_weight != 1:
         limits.append(
@@ -157,15 +158,15 @@ def _export(plan: Plan, split: Split, scoring: Scoring, fitted: _Fit, figures: d
         limits.append(f"{simulated} of its nights are simulated; figures on those are not accuracy.")
     export(
         scoring,
-        _example(plan, split.train[0], network.memory_size),
+        _example(plan, split.train[0], scoring.memory_size),
         split,
         name=plan.name,
         features=reader.features,
-        inputs={"signal": [None, None, reader.columns], "memory": [None, network.memory_size]},
+        inputs={"signal": [None, None, reader.columns], "memory": [None, scoring.memory_size]},
         outputs={
             "scores": [None, None, 3],
-            "next_memory": [None, network.memory_size],
-            "activations": [None, None, network.width],
+            "next_memory": [None, scoring.memory_size],
+            "activations": [None, None, scoring.width],
         },
         description=plan.description,
         calibration={

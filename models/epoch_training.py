@@ -24,7 +24,7 @@ from stream.operators.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
 # how far the minute label is to be trusted.
 RATE, MINUTE_WEIGHT = 3, 4
 _RATE_POOL_EPOCHS = 4
-_DERIVED_MINUTE_WEIGHT = 0.3
+_DERIVED_MINUTE_WEIGHT = 0.5
 _HEALTHY_SHARE = 0.04
 _CROP_GRID = 8
 _CROPS_PER_VIEW = 40
@@ -45,8 +45,18 @@ class Plan:
     class_weight: float = 1.0
     #: How much more often nights with minute labels are drawn.
     minute_nights_weight: float = 1.0
-    #: A model of beats alone also sees nights this much slower or faster, as a logarithm.
-    stretch: float = 0.0
+    #: How often a night is played faster or slower, and the range of its length's logarithm. It blurs
+    #: the marks of events, but apneas recur at other periods in other people.
+    stretch_share: float = 0.0
+    stretch: tuple[float, float] = (-0.2, 0.2)
+    #: How often a night's beats are swapped for another sleeper's, so that a heart that does not
+    #: answer cannot talk a fused model out of plain desaturations.
+    decoy_share: float = 0.0
+    #: So many networks are trained from different seeds, and averaged.
+    members: int = 1
+    #: Whether the network measures periodicity.
+    cycles: bool = False
+    dropout: float = 0.2
     crop_epochs: int = 32
     crops: int = 24
     learning_rate: float = 6e-3
@@ -64,15 +74,16 @@ def targets(night: Night) -> np.ndarray:
         rows[:, RATE] = labels * (0.5 if night.ahi is None else min(night.ahi / max(apneic_per_h, 1e-6), 1))
     else:
         rows[:, EVENT] = labels
-        touched = labels.copy()
         if night.events is None:
+            # Only the marks are known. An event and its minute mostly reach the epochs on either side.
+            rows[:, MINUTE] = np.convolve(labels, [0.7, 1, 0.7])[1:-1].clip(0, 1)
             rows[:, MINUTE_WEIGHT] = _DERIVED_MINUTE_WEIGHT
-        for onset, duration, is_hypopnea in () if night.events is None else night.events:
-            touched[max(int(onset // EPOCH_S), 0) : int(np.ceil((onset + duration) / EPOCH_S))] = 1
-            if 0 <= (middle := int((onset + duration / 2) // EPOCH_S)) < len(rows):
-                rows[middle, HYPOPNEA] = is_hypopnea
-        paired = len(labels) // 2 * 2
-        rows[:paired, MINUTE] = np.repeat(touched[:paired].reshape(-1, 2).max(1), 2)
+        else:
+            rows[:, MINUTE] = 0 * labels
+            for onset, duration, is_hypopnea in night.events:
+                rows[2 * max(int(onset // 60), 0) : 2 * int(np.ceil((onset + duration) / 60)), MINUTE] = 1
+                if 0 <= (middle := int((onset + duration / 2) // EPOCH_S)) < len(rows):
+                    rows[middle, HYPOPNEA] = is_hypopnea
     return np.pad(rows, ((LOOK_AHEAD_BLOCKS, 0), (0, 0)), constant_values=np.nan)
 
 
@@ -117,12 +128,19 @@ class _Crops:
         night, reader, rng = self.nights[i], READERS[self.plan.name], self.rng
         most_s = 2 if night.label_s == EPOCH_S else 12
         shift_s = int(rng.integers(-most_s, most_s + 1))
-        stretch = float(np.exp(rng.uniform(-1, 1) * self.plan.stretch))
+        stretch = (
+            float(np.exp(rng.uniform(*self.plan.stretch))) if rng.random() < self.plan.stretch_share else 1.0
+        )
         spo2 = beats = None
         if reader.spo2 and night.spo2 is not None:
-            spo2 = np.roll(augment_spo2(night.spo2, rng) if rng.random() < 0.6 else night.spo2, shift_s)
+            spo2 = augment_spo2(night.spo2, rng) if rng.random() < 0.6 else night.spo2
+            spo2 = np.roll(spo2[(np.arange(int(len(spo2) * stretch)) / stretch).astype(int)], shift_s)
         if reader.beats and night.beats is not None:
-            beats = augment_beats(night.beats, rng) if rng.random() < 0.8 else night.beats
+            beats = night.beats
+            if rng.random() < self.plan.decoy_share:
+                decoy = self.nights[int(rng.integers(len(self.nights)))].beats
+                beats = beats if decoy is None else decoy
+            beats = augment_beats(beats, rng) if rng.random() < 0.8 else beats
             beats = stretched(beats, stretch, shift_s)
         duration_s = max(int(night.duration_s * stretch), self.plan.crop_epochs * EPOCH_S)
         wanted = _stretched_targets(self.targets[i], stretch, duration_s // EPOCH_S)
@@ -177,14 +195,14 @@ def _loss(logits: Tensor, wanted: Tensor, plan: Plan) -> Tensor:
 
 def fit(plan: Plan, nights: Sequence[Night], steps: int, seed: int) -> EpochNetwork:
     torch.manual_seed(seed)
-    network = EpochNetwork(READERS[plan.name].columns, plan.cell)
+    network = EpochNetwork(READERS[plan.name], plan.cell, plan.cycles, plan.dropout)
     crops = _Crops(plan, nights, network.memory_size, np.random.default_rng(seed))
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
     for step in range(steps):
         done = (step + 0.5) / steps
         optimiser.param_groups[0]["lr"] = plan.learning_rate * min(done / 0.1, (1 - done) / 0.9)
         signal, memory, wanted = crops.draw()
-        logits, next_memory, _ = network(signal, memory)
+        logits, next_memory = network(signal, memory)
         crops.remember(next_memory)
         optimiser.zero_grad()
         _loss(logits, wanted, plan).backward()

@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+import onnx
 import torch
 
 from models.probe import add_probe
@@ -120,4 +121,7 @@ def _trace(network: torch.nn.Module, tensors: tuple, inputs: Shapes, outputs: Sh
             opset_version=17,
             dynamo=False,
         )
-    return graph.getvalue()
+    model = onnx.load_from_string(graph.getvalue())
+    for node in model.graph.node:
+        node.ClearField("name")  # Nothing reads them, and they are a tenth of a small network's file.
+    return bytes(model.SerializeToString())

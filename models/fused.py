@@ -5,19 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.epoch_network import EVENT
+from models import spo2
 from models.epoch_recipe import train_epoch_model
-from models.epoch_training import Plan
 from models.nights import Night
 from models.recipe import Run
 
-PLAN = Plan(
+PLAN = replace(
+    spo2.PLAN,
     name="fused",
-    cell="gru",
-    target=EVENT,
-    steps=800,
-    class_weight=1.7,
-    minute_nights_weight=1.5,
+    decoy_share=0.25,
     description="CNN and bidirectional GRU on SpO2 and beat intervals together. p_apneic: this 30 s "
     "epoch holds the mark of an apnea or hypopnea, one epoch for each event.",
     limits=(

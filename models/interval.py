@@ -47,7 +47,7 @@ def _fit(courses: list[Course]) -> Spread:
 
 def train(run: Run) -> None:
     nights = [night for night in run.nights if any(_courses([night], method) for method in METHODS)]
-    unseen = defaultdict(list)
+    unseen: dict[str, list[tuple[Course, Spread]]] = defaultdict(list)
     for split in run.splits(nights, "SpO2 or airflow, and an AHI, events or 30 s labels"):
         used = {method: found for method in METHODS if (found := for_fitting(_courses(split.train, method)))}
         spreads = {method: _fit(courses) for method, courses in used.items()}

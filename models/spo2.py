@@ -9,9 +9,11 @@ PLAN = Plan(
     name="spo2",
     cell="gru",
     target=EVENT,
-    steps=800,
+    steps=700,
+    members=2,
     class_weight=1.7,
-    minute_nights_weight=1.5,
+    stretch_share=0.15,
+    stretch=(-0.5, 0.1),
     description="CNN and bidirectional GRU on 1 Hz SpO2. p_apneic: this 30 s epoch holds the mark of an "
     "apnea or hypopnea, one epoch for each event.",
     limits=(

@@ -25,6 +25,7 @@ _RR_BASELINE_S = 90
 _RR_SWING_S = 1200
 # An interval this far from the median of its neighbours is ectopic, missed or false.
 _ODD_SHARE = 0.2
+_MISSED_SHARE = 0.12
 _BRIDGE_S = 6.0
 _HOLD_S = 2.5
 
@@ -70,11 +71,19 @@ def _beat_rows(beats: np.ndarray, first_end: int, levels: np.ndarray, rows: np.n
         while oldest < len(beats) and beats[oldest, 0] < start - BEAT_MARGIN_S:
             oldest += 1
         count = 0
+        shortest_s = (1 - _ODD_SHARE) * np.exp(baseline)
         for i in range(oldest, len(beats)):
             if beats[i, 2] > end:
                 break
             if beats[i, 1] > 0:
                 times[count], rr[count] = beats[i, 0], beats[i, 1]
+                # A whole multiple of an ordinary interval before it: the detector missed beats.
+                if count and rr[count - 1] > shortest_s:
+                    spanned = np.rint(rr[count] / rr[count - 1])
+                    if spanned >= 2 and abs(rr[count] / spanned / rr[count - 1] - 1) < _MISSED_SHARE:
+                        rr[count] /= spanned
+                        if start <= times[count] < end:
+                            rows[block * EPOCH_S + int(times[count] - start), column + 1] = 1
                 count += 1
         if count < 5:
             continue
@@ -128,6 +137,11 @@ class Reader(NamedTuple):
     @property
     def columns(self) -> int:
         return SPO2_COLUMNS * self.spo2 + BEAT_COLUMNS * self.beats
+
+    @property
+    def swing_column(self) -> int:
+        """The column that best shows events as a wave."""
+        return self.columns - 2 if self.beats else 1
 
     def block_end(self, block: int) -> int:
         return (block + 1 - LOOK_AHEAD_BLOCKS) * EPOCH_S + self.delay_s

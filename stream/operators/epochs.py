@@ -14,7 +14,7 @@ from stream.frame import EPOCH_S, NO_BEATS, Evidence, Frame
 from stream.inference import Job, Model
 from stream.operators.base import Context, ModelOperator, Settings, State
 from stream.operators.epoch_inputs import BEAT_MARGIN_S, CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS, new_levels
-from stream.operators.interval import spread_of
+from stream.operators.interval import Spread
 from stream.operators.rhythm import REASONS, USABLE, Rhythm, RhythmSettings
 from stream.severity import SEVERITIES, THRESHOLDS
 
@@ -35,6 +35,7 @@ class Calibration(msgspec.Struct, frozen=True):
     offset: Annotated[float, _FINITE]
     #: Whether the model learned from events typed as apnea or hypopnea.
     typed: bool = False
+    interval: Spread | None = None
 
 
 class EpochState(State):
@@ -50,7 +51,8 @@ class EpochState(State):
     block: int = -1
     #: The first epoch whose own block went through the network.
     first_epoch: int = 0
-    #: For the ECG model: the night's totals, and the verdict that the index was last told.
+    #: For the ECG model: the night's totals, the verdict that the index was last told, and the last
+    #: one that withheld an epoch.
     events: float = 0.0
     valid_s: float = 0.0
     withheld_s: float = 0.0
@@ -239,6 +241,8 @@ class EcgEpochs(EpochOperator):
         elif valid_s >= MIN_VALID_S:
             state.withheld_s += valid_s
             state.reason = verdict
+        if verdict == USABLE and state.withheld_s > state.valid_s:
+            verdict = state.reason  # The lesser part of a night does not stand for the whole.
         if verdict != state.verdict:
             state.verdict = verdict
             frame.notes.append((decided_at, "ecg_withheld", REASONS.get(verdict)))
@@ -249,14 +253,14 @@ class EcgEpochs(EpochOperator):
     def _emit_night(self, frame: Frame, decided_at: int, end_s: int) -> None:
         state, hours = self.state, self.state.valid_s / 3600
         fields: dict[str, Any] = {"ahi": None, "p_severity": None}
-        if state.verdict != USABLE or state.withheld_s > state.valid_s:
-            fields["reason"] = REASONS[state.verdict or state.reason]
+        if state.verdict != USABLE:
+            fields["reason"] = REASONS[state.verdict]
         elif state.valid_s < NIGHT_WINDOW_S / 2:
             fields["reason"] = NO_SIGNAL
         else:
             ahi = max(state.events, 0.0) / hours
             fields["ahi"] = round(ahi, 1)
-            if spread := spread_of(self.context.models, self.model_name):
+            if spread := self._calibration.interval:
                 chances = spread.chances(ahi, hours, THRESHOLDS[self.context.profile])
                 fields["p_severity"] = {
                     name: round(p, 4) for name, p in zip(SEVERITIES, chances, strict=True)

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from models import augment
+from models.calibration import Course, fit_line, fit_spread, for_fitting, index_figures
+from models.nights import Night
+
+LABELS = np.array([[0, 30, 0.0]])
+
+
+def course(ahi, per_h, rng=None):
+    events = np.full(900, per_h / 120) if rng is None else rng.poisson(per_h / 120, 900)
+    return Course(Night("c", "n", "s", 27000, LABELS, ahi=ahi), np.full(900, 30.0), events)
+
+
+def noisy(count, seed, bias=1.0):
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform(0, 8, count) ** 2
+    return [course(ahi, bias * (np.sqrt(ahi + 1) + rng.normal(0, 0.6)) ** 2, rng) for ahi in truth]
+
+
+def test_the_line_is_recovered_despite_a_missed_night():
+    courses = [course(ahi, 3 + ahi / 1.5) for ahi in [0] * 5 + list(range(5, 80, 5))] + [course(70, 4)]
+    line = fit_line(courses)
+    assert course(0, 3).calibrated(*line).after()[0] < 0.5
+    assert course(60, 43).calibrated(*line).after()[0] == pytest.approx(60, abs=1)
+
+
+@pytest.mark.parametrize(("bias", "recentre"), [(1.0, False), (0.6, True)])
+def test_the_interval_covers_nine_in_ten_new_nights(bias, recentre):
+    spread = fit_spread(noisy(300, 0, bias), recentre)
+    assert 0.85 <= index_figures([(new, spread) for new in noisy(600, 1, bias)])["interval_coverage"] <= 0.95
+    assert spread.half_width(0.25) > 1.3 * spread.half_width(8)
+
+
+def test_too_few_nights_give_no_calibration():
+    assert fit_line(noisy(3, 0)) == (1, 0)
+    assert fit_spread(noisy(3, 0)) is None
+
+
+def test_stand_ins_are_used_only_when_true_figures_are_few():
+    stand_ins = [course(None, 5)] * 10
+    assert len(for_fitting(noisy(20, 0) + stand_ins)) == 20
+    assert len(for_fitting(noisy(6, 0) + stand_ins)) == 16
+
+
+@given(st.integers(0, 10_000))
+def test_another_oximeter_keeps_the_length_the_range_and_the_events(seed):
+    spo2 = np.interp(np.arange(600) % 100, [30, 60, 80], [98, 86, 98]).astype("f4")
+    before = spo2.copy()
+    other = augment.augment_spo2(spo2, np.random.default_rng(seed))
+    assert np.array_equal(spo2, before)
+    assert other.shape == spo2.shape and other.dtype == np.float32
+    assert np.nanmax(other) <= 100
+    assert 8 <= np.nanmax(other) - np.nanmin(other) <= 14
+
+
+@pytest.mark.parametrize("change", [augment.with_missed_beats, augment.with_premature_beats])
+def test_intervals_still_lead_from_beat_to_beat(change):
+    times = np.cumsum(np.random.default_rng(0).uniform(0.7, 1.1, 500))
+    beats = np.column_stack([times, np.diff(times, prepend=0), np.floor(times) + 1])
+    changed = change(beats, np.random.default_rng(1), 0.2)
+    assert changed[:, 1].std() > 1.5 * beats[:, 1].std()
+    assert np.diff(changed[:, 0]) == pytest.approx(changed[1:, 1])
+
+
+def test_a_slow_oximeter_holds_its_readings():
+    assert augment.sampled(np.arange(9), 4, 1).tolist() == [0, 1, 1, 1, 1, 5, 5, 5, 5]
+    assert augment.averaged(np.array([90, 94, np.nan, 98]), 2).tolist()[::3] == [90, 98]
