@@ -15,6 +15,12 @@ from stream.severity import SEVERITIES, THRESHOLDS
 
 SPO2_METHODS = ("odi3", "spo2", "fused", "inception")
 
+# What the reader must know of a headline from these methods; docs/accuracy.md has the evidence.
+SOURCE_NOTES = {
+    "ecg": "From heartbeats alone, which can miss even severe apnea: a low figure does not rule it out.",
+    "odi3": "From oxygen dips alone, which overcount on a noisy oximeter and miss events without a dip.",
+}
+
 Method = Literal["polygraphy", "fused", "spo2", "odi3", "ecg"]
 
 
@@ -102,6 +108,7 @@ class Index(Operator):
         ahi, seconds, shares, tick = headline.read(state.headline, now_s, final, min_valid_s)
         if not final:
             frame.ticks.append(tick)
+        source = None if ahi is None else next(iter(shares))
         watched_s = state.headline.totals.get("odi3", (0.0,))[0]
         # The interval was calibrated on adults, and would be a guess for a child.
         low, high = (None, None) if ahi is None or child else self._interval(ahi, seconds, shares)
@@ -112,7 +119,7 @@ class Index(Operator):
             ahi=ahi,
             ahi_low=low,
             ahi_high=high,
-            ahi_source=None if ahi is None else next(iter(shares)),
+            ahi_source=source,
             ahi_shares={} if ahi is None else {name: round(share, 3) for name, share in shares.items()},
             severity=None if ahi is None else SEVERITIES[bisect_right(self.settings.severity_per_h, ahi)],
             estimates=headline.estimates(state.headline, min_valid_s),
@@ -123,6 +130,7 @@ class Index(Operator):
             quality={
                 role: round(valid_s / max(now_s, 1), 3) for role, valid_s in sorted(state.valid_s.items())
             },
+            **({"ahi_note": SOURCE_NOTES[source]} if source in SOURCE_NOTES else {}),
             **dict(sorted(state.notes.items())),
             **({"severity_per_h": list(self.settings.severity_per_h)} if final else {}),
         )

@@ -39,6 +39,11 @@ def test_a_quicker_weaker_method_does_not_stand_in_for_a_pending_model():
     assert {record["ahi"] for record in records} == {None, 10}
 
 
+def test_a_headline_from_beats_alone_says_what_it_can_miss():
+    assert "does not rule it out" in indexes(3600, ("ecg", 0, 3600, 1, 57))[0][-1]["ahi_note"]
+    assert "ahi_note" not in indexes(3600, ("spo2", 0, 3600, 1, 56))[0][-1]
+
+
 def test_lost_hours_count_neither_as_time_nor_as_calm():
     records, _ = indexes(14400, ("polygraphy", 0, 3600, 30, 0))
     assert (records[-1]["ahi"], records[-1]["valid_hours"], records[-1]["hourly_rate"]) == (30, 1, None)
