@@ -1,4 +1,4 @@
-"""Installed outside the checkout. The dependencies are borrowed from this environment, so no index is asked."""
+"""Installed outside the checkout, with dependencies borrowed from this environment to ask no index."""
 
 import os
 import re

@@ -8,7 +8,9 @@ from tests.support import same_in_any_frames
 
 
 def dip(depth, fall_s=20, level=96):
-    return np.concatenate([np.linspace(level, level - depth, fall_s + 1), np.linspace(level - depth, level, 8)])
+    return np.concatenate(
+        [np.linspace(level, level - depth, fall_s + 1), np.linspace(level - depth, level, 8)]
+    )
 
 
 def night(*parts):
