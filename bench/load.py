@@ -2,6 +2,7 @@
 
 import gc
 import os
+import select
 import time
 from multiprocessing.queues import Queue
 from multiprocessing.synchronize import Event
@@ -18,9 +19,11 @@ from replay.simulator import simulate
 from stream.mqtt.payloads import write_binary, write_json
 
 SLEEPERS = 20
+# Waking for each packet would take a good part of the other core, which may share the engine's.
+TICK_S = 0.005
 START = 1_800_000_000.0
 ROLES = ("spo2", "pulse", "ecg")
-OUTPUT_TOPICS = ("events", "epochs", "alerts", "index")
+OUTPUT_TOPICS = ("events", "epochs", "windows", "alerts", "index")
 
 
 def night(sleeper: int, seconds: int) -> Any:
@@ -74,7 +77,9 @@ def send(port: int, beds: int, by_sleeper: list[list[bytes]], results: "Queue[np
     began = time.monotonic()
     for second, bed in np.ndindex(sent_at.shape):
         while (wait_s := began + second + bed / beds - time.monotonic()) > 0:
-            client.loop(wait_s)
+            time.sleep(max(wait_s, TICK_S))
+            while select.select([client.socket()], [], [], 0)[0]:
+                client.loop_read()
         sent_at[second, bed] = time.monotonic()
         sent = client.publish(f"apneastream/{bed}/samples", by_sleeper[bed % SLEEPERS][second], qos=1)
     while not sent.is_published():

@@ -31,7 +31,7 @@ class Cost(NamedTuple):
 
 def start(command: Sequence[Any], cores: set[int] = OWN_CORE, **options: Any) -> "subprocess.Popen[Any]":
     return subprocess.Popen(
-        list(map(str, command)), preexec_fn=lambda: os.sched_setaffinity(0, cores), **options
+        ["taskset", "--cpu-list", ",".join(map(str, cores)), *map(str, command)], **options
     )
 
 

@@ -27,9 +27,10 @@ INBOX_LIVE, INBOX_REPLAY = 20_000, 4
 SINK_LIVE, SINK_REPLAY = 20_000, 4
 #: The most messages scored at once: the loop serves nothing else meanwhile.
 BATCH_MESSAGES = 128
-#: Live, a trickle of packets is gathered for this long, since a commit costs the same for one as for many.
-GATHER_S = 0.04
-GATHER_MESSAGES = 16
+#: Live, packets are gathered for this long, since a commit costs the same for one as for many.
+GATHER_S, GATHER_STEP_S = 0.06, 0.012
+#: When packets stop coming at this many or more, the broker is waiting for their acknowledgements.
+WINDOW_MESSAGES = 16
 #: Scored batches that may wait for the disk.
 UNCOMMITTED_BATCHES = 64
 TICK_S = 0.25
@@ -194,10 +195,9 @@ class Service:
             if not inbox.entries:
                 inbox.filled.clear()
                 await inbox.filled.wait()
-            wait_s = 0.0
-            if self.live and len(inbox.entries) < GATHER_MESSAGES:
-                wait_s = scored_at + GATHER_S - time.monotonic()
-            await asyncio.sleep(wait_s)  # Even at zero, the sources and sinks get their turn.
+            await asyncio.sleep(0)  # The sources and sinks get their turn.
+            if self.live:
+                await self._gather(scored_at + GATHER_S)
             scored_at = time.monotonic()
             entries = inbox.take(BATCH_MESSAGES)
             self._scoring_since = entries[0][2] if entries else None
@@ -206,6 +206,14 @@ class Service:
             messages = [message for message, _, _ in entries if message is not None]
             await self._score(messages, [ack for _, ack, _ in entries if ack])
             self._scoring_since = None
+
+    async def _gather(self, until: float) -> None:
+        entries, before = self.inbox.entries, -1
+        while len(entries) < BATCH_MESSAGES and (left_s := until - time.monotonic()) > 0:
+            if len(entries) == before >= WINDOW_MESSAGES:
+                return
+            before = len(entries)
+            await asyncio.sleep(min(left_s, GATHER_STEP_S))
 
     async def _score(self, messages: Sequence[Message], acks: Sequence[Ack] = ()) -> None:
         outputs: Sequence[Output] = ()

@@ -39,7 +39,6 @@ class Inception(WindowOperator):
     needs = (("spo2",),)
     signal = "spo2_clean"
     window_s = WINDOW_S
-    delay_s = 7
 
     def initial_state(self) -> InceptionState:
         return InceptionState(self.empty_buffer())

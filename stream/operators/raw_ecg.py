@@ -48,7 +48,6 @@ class RawEcg(WindowOperator):
     needs = (("ecg",),)
     signal = "ecg"
     window_s = SEGMENT_S
-    delay_s = 13
 
     def __init__(self, settings: Settings | None = None, context: Context | None = None) -> None:
         super().__init__(settings, context)

@@ -17,7 +17,7 @@ from stream.inference import Job
 from stream.operators.base import Context, ModelOperator, Operator, Settings, State
 from stream.operators.dwt import ALL_VALID
 from stream.operators.wavelet_features import FEATURES, FLOW, SEGMENT_S, SPO2, SPO2_FEATURES
-from stream.operators.windows import MIN_VALID_SHARE
+from stream.operators.windows import MIN_VALID_SHARE, delay_s
 from stream.severity import THRESHOLDS
 
 #: The features that each regression may use, in the order of the model's output.
@@ -31,6 +31,7 @@ MIN_NIGHT_SEGMENTS = 5
 
 class Segment(NamedTuple):
     onset: int
+    decided_at: int
     #: In the order of `FEATURES`; NaN where unknown.
     features: np.ndarray
     #: The mean of `SPO2_FEATURES` over the night so far; NaN while it is too short.
@@ -42,6 +43,16 @@ def as_input(features: np.ndarray) -> np.ndarray:
     return np.arcsinh(np.nan_to_num(features)).astype(np.float32)
 
 
+class Closed(State):
+    """A whole segment that waits for its second."""
+
+    onset: int
+    due_s: int
+    spo2: np.ndarray
+    flow: np.ndarray
+    odi3: float
+
+
 class WaveletState(State):
     spo2: np.ndarray
     flow: np.ndarray
@@ -49,6 +60,7 @@ class WaveletState(State):
     night_segments: int = 0
     odi3_events: float = 0.0
     odi3_s: float = 0.0
+    closed: Closed | None = None
 
 
 class WaveletFeatures(Operator):
@@ -56,6 +68,7 @@ class WaveletFeatures(Operator):
 
     name = "wavelet"
     needs = (("spo2", "flow"),)
+    scattered = False
 
     def initial_state(self) -> WaveletState:
         return WaveletState(SPO2.new_bank(), FLOW.new_bank(), np.zeros(len(SPO2_FEATURES)))
@@ -78,29 +91,38 @@ class WaveletFeatures(Operator):
                 if method == "odi3" and at < decided_at <= until:
                     state.odi3_s += seconds
                     state.odi3_events += events
+            if state.closed and (state.closed.due_s <= until or frame.final):
+                done.append(self._finish(state.closed, min(state.closed.due_s, until)))
             if until < end:
                 return done
-            done.append(self._finish(end - SEGMENT_S))
+            self._close(end)
             at = end
 
-    def _finish(self, onset: int) -> Segment:
+    def _close(self, end: int) -> None:
         state = self.state
         enough = state.odi3_s >= MIN_VALID_SHARE * SEGMENT_S
         odi3 = state.odi3_events * 3600 / state.odi3_s if enough else math.nan
-        features = np.array([*SPO2.features(state.spo2), odi3, *FLOW.features(state.flow)])
+        due_s = end + delay_s(np.append(state.spo2, state.flow)) if self.scattered else end
+        state.closed = Closed(end - SEGMENT_S, due_s, state.spo2, state.flow, odi3)
         state.spo2, state.flow = SPO2.new_bank(), FLOW.new_bank()
         state.odi3_events = state.odi3_s = 0.0
+
+    def _finish(self, closed: Closed, decided_at: int) -> Segment:
+        state = self.state
+        state.closed = None
+        features = np.array([*SPO2.features(closed.spo2), closed.odi3, *FLOW.features(closed.flow)])
         oximetry = features[: len(SPO2_FEATURES)]
         if np.isfinite(oximetry).all():
             state.night_sums = state.night_sums + oximetry
             state.night_segments += 1
         count = state.night_segments if state.night_segments >= MIN_NIGHT_SEGMENTS else math.nan
-        return Segment(onset, features, state.night_sums / count)
+        return Segment(closed.onset, decided_at, features, state.night_sums / count)
 
 
 class Wavelet(WaveletFeatures, ModelOperator):
     model_name = "wavelet"
     features = "wavelet/1"
+    scattered = True
 
     def __init__(self, settings: Settings | None = None, context: Context | None = None) -> None:
         super().__init__(settings, context)
@@ -122,7 +144,7 @@ class Wavelet(WaveletFeatures, ModelOperator):
             features = zip(FEATURES, segment.features.tolist(), strict=True)
             frame.emit(
                 "window",
-                segment.onset + SEGMENT_S,
+                segment.decided_at,
                 model=self.name,
                 onset=segment.onset,
                 duration=SEGMENT_S,

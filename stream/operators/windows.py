@@ -1,5 +1,6 @@
 """What the models that read a whole stretch of one signal share: a buffer, cut into windows."""
 
+import zlib
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,12 +11,21 @@ from stream.operators.base import Context, ModelOperator, Settings, State
 
 #: A window is scored when at least this share of it holds valid signal.
 MIN_VALID_SHARE = 0.5
+#: A window is decided up to this long after its end, and so before the epoch models are next due.
+MAX_DELAY_S = 24
+
+
+def delay_s(signal: np.ndarray) -> int:
+    """Scatters the work of beds whose windows end together. Taken from the signal, so a replay agrees."""
+    return 1 + zlib.crc32(signal.tobytes()) % MAX_DELAY_S
 
 
 class WindowState(State):
     #: The signal from second `onset` on: NaN where it is lost or has not come yet.
     buffer: np.ndarray
     onset: int = -1
+    #: When the window is to be decided; known once it is full.
+    due_s: int | None = None
 
 
 class Window(NamedTuple):
@@ -28,12 +38,10 @@ class Window(NamedTuple):
 
 
 class WindowOperator(ModelOperator):
-    """Cuts a signal at every multiple of `window_s` of the night, and decides `delay_s` later."""
+    """Cuts a signal at every multiple of `window_s` of the night, and decides it a little later."""
 
     signal: ClassVar[str]
     window_s: ClassVar[int]
-    #: Keeps the work away from the multiples of 30 s, when every other model of the bed is due.
-    delay_s: ClassVar[int]
 
     def __init__(self, settings: Settings | None = None, context: Context | None = None) -> None:
         self._rate_hz = GRID_HZ.get(self.signal, 1)
@@ -42,7 +50,7 @@ class WindowOperator(ModelOperator):
         self._due: list[tuple[Window, Job | None]] = []
 
     def empty_buffer(self) -> np.ndarray:
-        return np.full((self.window_s + self.delay_s) * self._rate_hz, np.nan, np.float32)
+        return np.full((self.window_s + MAX_DELAY_S) * self._rate_hz, np.nan, np.float32)
 
     def job(self, window: Window) -> Job | None:
         """The inference for a window with enough valid signal."""
@@ -59,14 +67,17 @@ class WindowOperator(ModelOperator):
         samples = frame.signals.get(self.signal)
         at = frame.start
         while True:
-            full_at = state.onset + self.window_s + self.delay_s
+            full_at = state.due_s or state.onset + self.window_s
             until = min(frame.end, full_at)
             if samples is not None:
                 new = samples[(at - frame.start) * rate_hz : (until - frame.start) * rate_hz]
                 state.buffer[(at - state.onset) * rate_hz : (until - state.onset) * rate_hz] = new
             if until < full_at:
                 break
-            self._cut(frame, full_at)
+            if state.due_s is None:
+                state.due_s = full_at + delay_s(state.buffer)
+            else:
+                self._cut(frame, full_at)
             at = full_at
         while frame.final and frame.end - state.onset >= MIN_VALID_SHARE * self.window_s:
             self._cut(frame, frame.end)
@@ -80,7 +91,7 @@ class WindowOperator(ModelOperator):
         window = Window(state.onset, duration, decided_at, samples, valid_s)
         usable = valid_s >= MIN_VALID_SHARE * self.window_s and not frame.shed
         self._due.append((window, self.job(window) if usable else None))
-        state.onset += self.window_s
+        state.onset, state.due_s = state.onset + self.window_s, None
         state.buffer = self.empty_buffer()
         state.buffer[: len(rest)] = rest
 

@@ -26,6 +26,9 @@ PREFIX = "apneastream_"
 # Long enough for any ordinary scrape interval to see a night's final figures.
 LINGER_S = 300.0
 BEDS_PER_SLICE = 50
+# A scrape rests this many times as long as it works, so it takes a quarter of the core at most.
+REST_PER_WORK = 3
+MIN_WORK_S = 0.002
 
 Series = Iterable[tuple[dict[str, str], Any]]
 
@@ -248,14 +251,17 @@ class Metrics(Sink):
         self._meet_new_beds()
         parts = [_exposition(family, family.series(self._engine)) for family in ENGINE_FAMILIES]
         parts.append(generate_latest(self._process))
-        beds = list(self._beds.values())
+        beds, owed_s = list(self._beds.values()), 0.0
         for family in BED_FAMILIES:
             for first in range(0, max(len(beds), 1), BEDS_PER_SLICE):
+                began = time.thread_time()
                 series = (
                     ({"bed": bed.night.bed, **labels}, value)
                     for bed in beds[first : first + BEDS_PER_SLICE]
                     for labels, value in family.series(bed)
                 )
                 parts.append(_exposition(family, series, header=first == 0))
-                await asyncio.sleep(0)
+                owed_s += time.thread_time() - began
+                rest_s, owed_s = (REST_PER_WORK * owed_s, 0.0) if owed_s >= MIN_WORK_S else (0.0, owed_s)
+                await asyncio.sleep(rest_s)
         return b"".join(parts)

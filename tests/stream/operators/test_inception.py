@@ -29,8 +29,15 @@ def test_frame_length_and_restarts_change_nothing():
     spo2 = dipping(3 * WINDOW_S + 700)
     spo2[1500:1700] = np.nan
     records = same_in_any_frames(Inception, spo2_clean=spo2)
-    timing = [(r["onset"], r["duration"], r["decided_at"]) for r in records]
-    assert timing == [(0, 1200, 1207), (1200, 1200, 2407), (2400, 1200, 3607), (3600, 700, 4300)]
+    assert [(r["onset"], r["duration"]) for r in records] == [
+        (0, 1200),
+        (1200, 1200),
+        (2400, 1200),
+        (3600, 700),
+    ]
+    *delays, last = (r["decided_at"] - r["onset"] - r["duration"] for r in records)
+    assert all(1 <= delay <= 24 for delay in delays)
+    assert last == 0
 
 
 def test_the_index_follows_the_number_of_falls():

@@ -108,7 +108,8 @@ def test_frame_length_and_restarts_change_nothing():
     spo2, flow = saturation(2000), breathing(2000)
     spo2[700:1200] = flow[35000:36000] = np.nan
     records = same_in_any_frames(Wavelet, spo2_clean=spo2, flow=flow)
-    assert [(r["onset"], r["decided_at"]) for r in records] == [(0, 655), (655, 1310), (1310, 1965)]
+    assert [r["onset"] for r in records] == [0, 655, 1310]
+    assert all(1 <= r["decided_at"] - r["onset"] - 655 <= 24 for r in records)
     assert [r["features"]["spo2_entropy"] is None for r in records] == [False, True, False]
     assert all(r["p_flow"] and "p_flow" in r["experimental"] for r in records)
 
@@ -118,6 +119,7 @@ def test_the_night_is_judged_after_an_hour_on_the_profiles_thresholds(profile, k
     sick = with_odi3(Frame.of(spo2_clean=saturation(5 * SEGMENT_S)), 60)
     well = with_odi3(Frame.of(spo2_clean=np.full(5 * SEGMENT_S, 97)), 0)
     for frame in (sick, well):
+        frame.final = True
         Wavelet(context=Context(profile)).run(frame)
     assert [record["p_spo2"] for record in sick.records[:4]] == [None] * 4
     last = sick.records[4]
@@ -129,7 +131,7 @@ def test_the_night_is_judged_after_an_hour_on_the_profiles_thresholds(profile, k
 
 def test_shedding_keeps_the_features():
     frame = Frame.of(flow=breathing(SEGMENT_S))
-    frame.shed = True
+    frame.shed = frame.final = True
     Wavelet().run(frame)
     assert frame.records[0]["p_flow"] is None
     assert frame.records[0]["features"]["flow_entropy"] > 0

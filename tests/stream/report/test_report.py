@@ -121,6 +121,7 @@ def test_withheld_and_experimental_outputs_say_so():
         (figures.UNKNOWN, True),
     ]
     assert "beats" in figures.warnings({"failed_operators": ["beats"]})[0]
+    assert figures.warnings({"ahi_note": "Weak.", "clock_note": "Jumped."}) == ["Weak.", "Jumped."]
 
 
 def test_the_csv_holds_every_event_and_no_formula(archive):
