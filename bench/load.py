@@ -73,12 +73,13 @@ def send(port: int, beds: int, by_sleeper: list[list[bytes]], results: "Queue[np
     os.sched_setaffinity(0, OTHER_CORES)
     gc.disable()
     client = connect(port)
+    connection: Any = client.socket()
     sent_at = np.zeros((len(by_sleeper[0]), beds))
     began = time.monotonic()
     for second, bed in np.ndindex(sent_at.shape):
         while (wait_s := began + second + bed / beds - time.monotonic()) > 0:
             time.sleep(max(wait_s, TICK_S))
-            while select.select([client.socket()], [], [], 0)[0]:
+            while select.select([connection], [], [], 0)[0]:
                 client.loop_read()
         sent_at[second, bed] = time.monotonic()
         sent = client.publish(f"apneastream/{bed}/samples", by_sleeper[bed % SLEEPERS][second], qos=1)
