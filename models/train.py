@@ -60,6 +60,8 @@ def command(
     # One thread is nearly as fast on networks this small, and gives the same weights every time.
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
+    # That is processor state, which must not outlast the command in a caller's process.
+    click.get_current_context().call_on_close(lambda: torch.set_flush_denormal(False))
     recipes = [
         importlib.import_module(RECIPES[name]) for name in RECIPES if name in (names or SHIPPED_MODELS)
     ]
