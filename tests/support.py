@@ -1,10 +1,12 @@
 """Helpers that tests share."""
 
+import atexit
 import getpass
 import socket
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from shutil import which
 
@@ -18,10 +20,26 @@ SHARED = ROOT.parent / "shared"
 APNEASTREAM = [sys.executable, "-m", "stream"]
 
 
+#: Above Ray's and LSL's ports, and below those that the system gives to clients and to `bind(0)`.
+_PORTS = iter(range(21000, 32000))
+_CLAIMS = ExitStack()
+atexit.register(_CLAIMS.close)
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A TCP port that stays free until the caller uses it, and that no test process is given again."""
+    for port in _PORTS:
+        # Holding the UDP port of the same number tells the other test processes that this one is taken.
+        claim = _CLAIMS.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        try:
+            claim.bind(("127.0.0.1", port))
+            with socket.socket() as probe:
+                probe.bind(("127.0.0.1", port))
+        except OSError:
+            claim.close()
+        else:
+            return port
+    raise RuntimeError("no free port is left")
 
 
 def wait_until(condition, timeout=90, what=None):
