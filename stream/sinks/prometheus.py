@@ -8,10 +8,11 @@ import asyncio
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from prometheus_client import Metric, ProcessCollector, generate_latest
+from prometheus_client import ProcessCollector, generate_latest
 
 from stream.frame import Frame
 from stream.messages import Night, Output, Record
@@ -30,7 +31,14 @@ BEDS_PER_SLICE = 50
 REST_PER_WORK = 3
 MIN_WORK_S = 0.002
 
-Series = Iterable[tuple[dict[str, str], Any]]
+#: Pairs of labels, joined as `_label` writes them, and a value.
+Series = Iterable[tuple[str, Any]]
+
+
+@lru_cache(4096)
+def _label(name: str, value: str) -> str:
+    escaped = value.replace("\\", "\\\\").replace("\n", "\\n").replace('"', '\\"')
+    return f',{name}="{escaped}"'
 
 
 class _Bed:
@@ -54,36 +62,43 @@ class Family(NamedTuple):
     series: Callable[[Any], Series]
     type: str = "gauge"
 
+    @property
+    def sample(self) -> str:
+        return PREFIX + self.name + ("_total" if self.type == "counter" else "")
+
 
 def _field(key: str) -> Callable[[_Bed], Series]:
-    return lambda bed: [({}, bed.index.get(key))]
+    return lambda bed: [("", bed.index.get(key))]
 
 
 def _table(key: str, label: str) -> Callable[[_Bed], Series]:
-    return lambda bed: [({label: name}, value) for name, value in (bed.index.get(key) or {}).items()]
+    return lambda bed: [(_label(label, name), value) for name, value in (bed.index.get(key) or {}).items()]
 
 
 def _latest(*names: str) -> Callable[[_Bed], Series]:
     def series(bed: _Bed) -> Series:
         signals = bed.frame.signals if bed.frame else {}
         values = (signals[name][-1] for name in names if name in signals)
-        return [({}, next((round(float(v), 1) for v in values if not math.isnan(v)), None))]
+        return [("", next((round(float(v), 1) for v in values if not math.isnan(v)), None))]
 
     return series
 
 
 def _usable(bed: _Bed) -> Series:
-    return [({"role": role}, mask[-1]) for role, mask in bed.frame.valid.items()] if bed.frame else []
+    return [(_label("role", role), mask[-1]) for role, mask in bed.frame.valid.items()] if bed.frame else []
 
 
 def _info(bed: _Bed) -> Series:
     night, source = bed.night, bed.index.get("ahi_source") or ""
-    return [({"profile": night.profile, "simulated": str(night.simulated).lower(), "ahi_source": source}, 1)]
+    simulated = str(night.simulated).lower()
+    return [
+        (_label("ahi_source", source) + _label("profile", night.profile) + _label("simulated", simulated), 1)
+    ]
 
 
 BED_FAMILIES = (
     Family("bed_info", "Always 1. Figures of simulated beds and of children are not validated.", _info),
-    Family("night_ended", "1 while the final figures of an ended night linger.", lambda b: [({}, b.ended)]),
+    Family("night_ended", "1 while the final figures of an ended night linger.", lambda b: [("", b.ended)]),
     Family("ahi", "Events per valid hour tonight, from the best source.", _field("ahi")),
     Family("ahi_low", "Lower end of the AHI's 90% interval.", _field("ahi_low")),
     Family("ahi_high", "Upper end of the AHI's 90% interval.", _field("ahi_high")),
@@ -102,39 +117,44 @@ BED_FAMILIES = (
     Family(
         "silent_seconds",
         "How long a live feed has been silent; 0 under 15 s.",
-        lambda bed: [({}, None if bed.ended else bed.silent_s)],
+        lambda bed: [("", None if bed.ended else bed.silent_s)],
     ),
     Family(
         "alert_firing",
         "1 while an alert is firing.",
-        lambda bed: [({"name": name}, bed.firing.get(name, False)) for name in NAMES],
+        lambda bed: [(_label("name", name), bed.firing.get(name, False)) for name in NAMES],
     ),
     Family(
         "alerts",
         "Alerts raised tonight.",
-        lambda bed: [({"name": name}, count) for name, count in bed.fired.items()],
+        lambda bed: [(_label("name", name), count) for name, count in bed.fired.items()],
         "counter",
     ),
 )
 
 
 def _total(key: str) -> Callable[["Engine"], Series]:
-    return lambda engine: [({}, engine.health.totals.get(key))]
+    return lambda engine: [("", engine.health.totals.get(key))]
 
 
 def _gauge(key: str) -> Callable[["Engine"], Series]:
-    return lambda engine: [({}, engine.health.gauges.get(key))]
+    return lambda engine: [("", engine.health.gauges.get(key))]
 
 
 def _models(engine: "Engine") -> Series:
     return [
-        ({"model": name, "version": model.card.version, "provider": model.provider}, 1)
+        (
+            _label("model", name)
+            + _label("provider", model.provider)
+            + _label("version", model.card.version),
+            1,
+        )
         for name, model in list(engine.models.loaded.items())
     ]
 
 
 ENGINE_FAMILIES = (
-    Family("beds", "Beds being scored.", lambda engine: [({}, len(engine.beds))]),
+    Family("beds", "Beds being scored.", lambda engine: [("", len(engine.beds))]),
     Family("lag_seconds", "How long input waited before it was scored.", _gauge("lag_seconds")),
     Family("shedding", "1 while models are paused because the engine is past capacity.", _gauge("shedding")),
     Family("outbox_records", "Records waiting for the broker.", _gauge("outbox_records")),
@@ -146,39 +166,40 @@ ENGINE_FAMILIES = (
     Family(
         "dropped",
         "Input or output that was refused, dropped or failed.",
-        lambda engine: [({"reason": reason}, n) for reason, n in engine.health.problems.items()],
+        lambda engine: [(_label("reason", reason), n) for reason, n in engine.health.problems.items()],
         "counter",
     ),
     Family(
         "queue_depth",
         "Items waiting in a queue.",
-        lambda engine: [({"queue": name}, n) for name, n in engine.health.queue_depths.items()],
+        lambda engine: [(_label("queue", name), n) for name, n in engine.health.queue_depths.items()],
     ),
     Family(
         "fault",
         "1 for each part that is not working now.",
-        lambda engine: [({"part": part}, 1) for part in list(engine.health.faults)],
+        lambda engine: [(_label("part", part), 1) for part in list(engine.health.faults)],
     ),
     Family("model_info", "Always 1. The provider is the one really in use.", _models),
 )
 
 
-class _Collected(NamedTuple):
-    metric: Metric
-
-    def collect(self) -> Iterator[Metric]:
-        yield self.metric
+def _header(family: Family) -> str:
+    return f"# HELP {family.sample} {family.help}\n# TYPE {family.sample} {family.type}\n"
 
 
-def _exposition(family: Family, series: Series, header: bool = True) -> bytes:
-    metric = Metric(PREFIX + family.name, family.help, family.type)
-    name = metric.name + ("_total" if family.type == "counter" else "")
-    for labels, value in series:
-        if value is not None and math.isfinite(value):
-            metric.add_sample(name, labels, float(value))
-    text = generate_latest(_Collected(metric))
-    # A family may have its HELP and TYPE lines only once.
-    return text if header else text.split(b"\n", 2)[2]
+def _lines(family: Family, owners: Iterable[tuple[str, Any]]) -> str:
+    """The family's series for each (labels, owner). prometheus_client takes ten times as long over them."""
+    name, series = family.sample, family.series
+    return "".join(
+        [
+            f"{name}{{{(own + labels)[1:]}}} {float(value)}\n"
+            if own or labels
+            else f"{name} {float(value)}\n"
+            for own, owner in owners
+            for labels, value in series(owner)
+            if value is not None and math.isfinite(value)
+        ]
+    )
 
 
 class Metrics(Sink):
@@ -249,19 +270,15 @@ class Metrics(Sink):
     async def render(self) -> bytes:
         self._forget_ended()
         self._meet_new_beds()
-        parts = [_exposition(family, family.series(self._engine)) for family in ENGINE_FAMILIES]
-        parts.append(generate_latest(self._process))
-        beds, owed_s = list(self._beds.values()), 0.0
+        parts = [_header(family) + _lines(family, [("", self._engine)]) for family in ENGINE_FAMILIES]
+        parts.append(generate_latest(self._process).decode())
+        beds, owed_s = [(_label("bed", name), bed) for name, bed in self._beds.items()], 0.0
         for family in BED_FAMILIES:
-            for first in range(0, max(len(beds), 1), BEDS_PER_SLICE):
+            parts.append(_header(family))
+            for first in range(0, len(beds), BEDS_PER_SLICE):
                 began = time.thread_time()
-                series = (
-                    ({"bed": bed.night.bed, **labels}, value)
-                    for bed in beds[first : first + BEDS_PER_SLICE]
-                    for labels, value in family.series(bed)
-                )
-                parts.append(_exposition(family, series, header=first == 0))
+                parts.append(_lines(family, beds[first : first + BEDS_PER_SLICE]))
                 owed_s += time.thread_time() - began
                 rest_s, owed_s = (REST_PER_WORK * owed_s, 0.0) if owed_s >= MIN_WORK_S else (0.0, owed_s)
                 await asyncio.sleep(rest_s)
-        return b"".join(parts)
+        return "".join(parts).encode()
