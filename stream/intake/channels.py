@@ -97,17 +97,18 @@ class Sampled(Pending, tag=True, kw_only=True):
     def _deposit(self, values: np.ndarray, anchor: float, index: int, step: float, due_s: int) -> int:
         hz = self.clock.grid_hz
         end = anchor + (index + len(values)) * step
-        head = max(self.head_cell, math.ceil(end))
+        head = math.ceil(end) if end > self.head_cell else self.head_cell
         # One cell stays empty, so that the search for the first incomplete cell ends at the head.
         if head - self.released_cell >= len(self.cells):
             self.resize(head - self.released_cell + 1)
-        floor = max(due_s * hz, self.released_cell)
+        floor = due_s * hz if due_s * hz > self.released_cell else self.released_cell
         low, high = READABLE.get(self.role, FINITE)
         unused, self.complete_cell = ring.deposit(
             self.cells, values, anchor, index, step, floor, self.complete_cell, low, high
         )
         self.head_cell = head
-        self.head_s = max(self.head_s, end / hz)
+        if end / hz > self.head_s:
+            self.head_s = end / hz
         self.complete_s = self.complete_cell / hz
         return unused
 

@@ -9,6 +9,8 @@ import msgspec
 MIN_JITTER_S = 0.2
 MAX_JITTER_S = 0.75
 MAX_DRIFT = 0.02
+# A mean error below this, or below half a cell, is left alone.
+MIN_ERROR_S = 0.1
 SMOOTHING_S = 10.0
 CATCH_UP_S = 30.0
 
@@ -38,6 +40,8 @@ class Clock(msgspec.Struct):
         miss_s = t_s - expected_s - self.error_s
         if exact:
             tolerance_s = 0.25 / rate_hz
+        elif abs(miss_s) <= MIN_JITTER_S:
+            tolerance_s = MIN_JITTER_S
         else:
             tolerance_s = max(min(0.75 * duration_s, MAX_JITTER_S), MIN_JITTER_S, 0.75 / rate_hz)
             tolerance_s += 0.002 * duration_s
@@ -52,7 +56,8 @@ class Clock(msgspec.Struct):
             return self._restart(t_s, rate_hz, samples, exact)
         else:
             index = self.count + round(miss_s * rate_hz)
-        self.count = max(self.count, index + samples)
+        if index + samples > self.count:
+            self.count = index + samples
         return index
 
     def _restart(self, t_s: float, rate_hz: float, samples: int, exact: bool) -> int:
@@ -65,9 +70,11 @@ class Clock(msgspec.Struct):
         return 0
 
     def _steer(self, miss_s: float, duration_s: float) -> None:
-        self.error_s += miss_s * min(duration_s / SMOOTHING_S, 1.0)
-        excess_s = max(abs(self.error_s) - max(0.1, 0.5 / self.grid_hz), 0.0)
-        stretch = math.copysign(min(excess_s / max(CATCH_UP_S, 4 * duration_s), MAX_DRIFT), self.error_s)
-        step = self.grid_hz / self.rate_hz * (1.0 + stretch)
+        self.error_s += miss_s * (duration_s / SMOOTHING_S) if duration_s < SMOOTHING_S else miss_s
+        step = self.grid_hz / self.rate_hz
+        if abs(self.error_s) > MIN_ERROR_S:
+            excess_s = max(abs(self.error_s) - max(MIN_ERROR_S, 0.5 / self.grid_hz), 0.0)
+            stretch = min(excess_s / max(CATCH_UP_S, 4 * duration_s), MAX_DRIFT)
+            step *= 1.0 + math.copysign(stretch, self.error_s)
         if step != self.step:
             self.anchor, self.step, self.count = self.anchor + self.count * self.step, step, 0

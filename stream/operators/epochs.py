@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from replay.errors import InputError
-from stream.frame import EPOCH_S, NO_BEATS, Evidence, Frame
+from stream.frame import EPOCH_S, Evidence, Frame
 from stream.inference import Job, Model
 from stream.operators.base import Context, ModelOperator, Settings, State
 from stream.operators.epoch_inputs import BEAT_MARGIN_S, CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS, new_levels
@@ -43,9 +43,10 @@ class EpochState(State):
     #: The input rows of the last blocks, and the baselines that they left.
     history: np.ndarray
     levels: np.ndarray
-    #: Signal that is not in a block yet; for beats, also the margin before it.
-    spo2: np.ndarray
-    beats: np.ndarray
+    #: Signal that is not in a block yet; for beats, also the margin before it. As bytes, which are
+    #: much cheaper to append to each second.
+    spo2: bytearray
+    beats: bytearray
     rhythm: Rhythm | None
     #: The block being filled, or -1 before the first frame.
     block: int = -1
@@ -101,8 +102,8 @@ class EpochOperator(ModelOperator):
             memory=self._blank_memory(),
             history=np.zeros((_HISTORY_S, self._reader.columns), np.float32),
             levels=new_levels(),
-            spo2=np.empty(0, np.float32),
-            beats=NO_BEATS,
+            spo2=bytearray(),
+            beats=bytearray(),
             rhythm=Rhythm() if self._reader.beats else None,
         )
 
@@ -114,9 +115,9 @@ class EpochOperator(ModelOperator):
         if state.block < 0:
             self._begin(frame.start)
         if reader.spo2:
-            state.spo2 = np.concatenate((state.spo2, frame.signals["spo2_clean"]))
+            state.spo2 += frame.signals["spo2_clean"].astype(np.float32, copy=False).tobytes()
         if reader.beats and len(frame.beats):
-            state.beats = np.concatenate((state.beats, frame.beats))
+            state.beats += frame.beats.astype(np.float64, copy=False).tobytes()
         if frame.final:
             blocks = frame.end // EPOCH_S + LOOK_AHEAD_BLOCKS - state.block
         else:
@@ -127,20 +128,20 @@ class EpochOperator(ModelOperator):
         state, reader = self.state, self._reader
         state.block = state.first_epoch = (start_s - reader.block_end(0)) // EPOCH_S + 1
         if reader.spo2:
-            state.spo2 = np.full(start_s - reader.block_end(state.block - 1), np.nan, np.float32)
+            state.spo2 += np.full(start_s - reader.block_end(state.block - 1), np.nan, np.float32).tobytes()
 
     def _take(self, blocks: int, shed: bool) -> list[Job]:
         state, reader, block = self.state, self._reader, self.state.block
-        rows = reader.rows(block, blocks, state.spo2, state.beats, state.levels)
-        rows = np.concatenate((state.history, rows))
+        spo2, beats = np.frombuffer(state.spo2, np.float32), np.frombuffer(state.beats).reshape(-1, 3)
+        rows = np.concatenate((state.history, reader.rows(block, blocks, spo2, beats, state.levels)))
         verdicts = [USABLE] * blocks
         state.block += blocks
         state.history = rows[-_HISTORY_S:].copy()
-        state.spo2 = state.spo2[blocks * EPOCH_S :].copy()
+        state.spo2 = state.spo2[blocks * EPOCH_S * spo2.itemsize :]
         if state.rhythm is not None:
-            verdicts = state.rhythm.verdicts(state.beats, reader.block_end(block), blocks, self.settings)
+            verdicts = state.rhythm.verdicts(beats, reader.block_end(block), blocks, self.settings)
             needed_from = reader.block_end(state.block - 1) - BEAT_MARGIN_S
-            state.beats = state.beats[state.beats[:, 0] >= needed_from]
+            state.beats = bytearray(beats[beats[:, 0] >= needed_from].tobytes())
         if shed:
             state.memory, state.first_epoch = self._blank_memory(), state.block
             return []
