@@ -38,6 +38,8 @@ class Tick(NamedTuple):
     events: float
     hourly_rate: float | None
     hourly_seconds: float
+    #: The SpO2 model's (seconds, events) for that epoch, when the fused model owns it.
+    spo2_share: tuple[float, float] | None = None
 
 
 class Frame:

@@ -79,6 +79,8 @@ class RisingRate(State):
     suit it to counts that come in clusters: the ratio is divided by the source's dispersion
     (quasi-Poisson), an epoch counts for one event at most, and the earlier rate has a floor. What
     came since the sum last left zero is kept out of the earlier rate, which a rise would drag up.
+
+    It follows the SpO2 model in place of the fused one, whose counts scatter more on quiet nights.
     """
 
     earlier: Tally
@@ -93,9 +95,12 @@ class RisingRate(State):
         if self.firing and sensor_lost:
             self.calm_s = 0.0
             return None
-        self.since.add(tick.events, tick.seconds)
-        self.recent.add(tick.events, tick.seconds, RECENT_MEMORY_S)
-        self.heard_s += tick.seconds
+        source, seconds, events = tick.source, tick.seconds, tick.events
+        if tick.spo2_share:
+            source, (seconds, events) = "spo2", tick.spo2_share
+        self.since.add(events, seconds)
+        self.recent.add(events, seconds, RECENT_MEMORY_S)
+        self.heard_s += seconds
         if self.heard_s <= settings.rate_min_s:
             self._absorb()
             return None
@@ -107,16 +112,15 @@ class RisingRate(State):
         if self.firing:
             # At this rate the sum neither grows nor shrinks.
             limit = (raised - usual) / log_ratio
-            self.calm_s = self.calm_s + tick.seconds if self.recent.per_h < limit else 0.0
+            self.calm_s = self.calm_s + seconds if self.recent.per_h < limit else 0.0
             if self.calm_s < settings.rate_clear_s:
                 return None
             self.firing = False
             self._absorb()
             return Change("rate_rising", False, self.recent.per_h, earlier, RECENT_MEMORY_S)
 
-        events = min(tick.events, MAX_EVENTS_PER_EPOCH)
-        likelihood = events * log_ratio - (raised - usual) * tick.seconds / HOUR_S
-        self.evidence += likelihood / DISPERSION.get(tick.source or "", 1.0)
+        likelihood = min(events, MAX_EVENTS_PER_EPOCH) * log_ratio - (raised - usual) * seconds / HOUR_S
+        self.evidence += likelihood / DISPERSION.get(source or "", 1.0)
         if self.evidence <= 0:
             self._absorb()
         elif self.evidence >= settings.rise_evidence:

@@ -125,14 +125,20 @@ def estimates(state: HeadlineState, min_valid_s: float) -> dict[str, float | Non
 def read(state: HeadlineState, now_s: int, final: bool, min_valid_s: float) -> Reading:
     """To be called every 30 s, and once at the end."""
     stop = -(-now_s // EPOCH_S)
+    settled = stop if final else stop - SETTLING_EPOCHS
     night = np.empty_like(state.retired)
     state.oldest, owner, newest_s, settled_events, hour_s, hour_events = _tally(
-        state.recent, state.retired, state.oldest, stop if final else stop - SETTLING_EPOCHS, stop, night
+        state.recent, state.retired, state.oldest, settled, stop, night
     )
     # Counted as a difference, so that an event confirmed after its epoch had settled is not missed.
     new_events, state.ticked_events = settled_events - state.ticked_events, settled_events
     source = state.ranking[owner] if owner >= 0 else None
-    tick = Tick(now_s, source, newest_s, new_events, per_hour(hour_events, hour_s, min_valid_s), hour_s)
+    spo2_share = None
+    if source == "fused" and "spo2" in state.ranking:
+        seconds, events = state.recent[(settled - 1) % RING_EPOCHS, state.ranking.index("spo2")].tolist()
+        spo2_share = (seconds, events) if seconds > 0 else None
+    hourly_rate = per_hour(hour_events, hour_s, min_valid_s)
+    tick = Tick(now_s, source, newest_s, new_events, hourly_rate, hour_s, spo2_share)
 
     owned = [
         (s, events, name) for name, (s, events) in zip(state.ranking, night.tolist(), strict=True) if s > 0

@@ -243,6 +243,15 @@ def test_a_worsening_night_alerts_through_the_engine(roles):
     assert alerts_of(night, chunk_s=37) == records
 
 
+def test_beats_beside_an_oximeter_do_not_change_when_a_rise_is_found():
+    night = simulate("a", 1, 2 * HOUR, [(0, 2), (HOUR, 70)], ("spo2", "rr"))
+    both = list(score(night))
+    alone = list(score(simulate("a", 1, 2 * HOUR, [(0, 2), (HOUR, 70)], ("spo2",))))
+    assert [records[-1]["ahi_source"] for records in (both, alone)] == ["fused", "spo2"]
+    rises = [[r for r in records if r.get("name") == "rate_rising"] for records in (both, alone)]
+    assert rises[0] == rises[1] != []
+
+
 def test_a_bed_overrides_the_table_which_overrides_the_profile():
     beds = {"tot": {"profile": "child"}, "copd": {"alerts": {"spo2_low_percent": 82}}}
     config = Config({"alerts": {"spo2_low_percent": 92}, "beds": beds})
