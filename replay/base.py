@@ -11,13 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay.chunk import ROLES, Chunk, Slice
-from replay.clock import zone
+from replay.clock import DAY_S, zone
 from replay.errors import InputError
 
 PLACEHOLDER_START = 946_767_600.0  # 2000-01-01T23:00:00Z, for files that hold no date
 MAX_DURATION_S = 31 * 86_400
 MAX_RATE_HZ = 50_000
 MAX_STEP_S = 15  # slower samples miss whole desaturations, and would give a falsely low index
+# Slower waveforms miss beats and breaths, and what is left of them is scored as events.
+MIN_RATES_HZ = {"ecg": 50, "flow": 1, "thorax": 1, "abdomen": 1}
+ONE_NIGHT_S = 26 * 3600  # a day's Holter recording still holds one night
 BLOCK_S = 120.0  # short slices are cut from blocks of about this length
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 # Words in an EDF header's recording field. EDF has no missing value, so in the files that we write a
@@ -97,6 +100,22 @@ class Run(NamedTuple):
 def sample_at(time_s: float, rate_hz: float) -> int:
     """The index of the first sample at or after a time, forgiving the rounding of the time."""
     return math.ceil(time_s * rate_hz - 1e-6)
+
+
+def too_slow(role: str, rate_hz: float) -> str | None:
+    """Why a rate cannot show a role's waveform."""
+    if rate_hz >= MIN_RATES_HZ.get(role, 0):
+        return None
+    return f"is sampled at {rate_hz:.3g} Hz, and {role} needs {MIN_RATES_HZ[role]} Hz or more"
+
+
+def span_warnings(path: Path, duration_s: float, where: str = "") -> list[str]:
+    if duration_s <= ONE_NIGHT_S:
+        return []
+    return [
+        f"{path.name} spans {duration_s / DAY_S:.1f} days, which are scored as one night with one index"
+        f"{where}. For an index per night, split the file."
+    ]
 
 
 def bed_name(path: Path) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
@@ -18,8 +19,11 @@ from replay.base import (
     Run,
     RunRecording,
     bed_name,
+    span_warnings,
+    too_slow,
 )
 from replay.chunk import ROLES
+from replay.clock import HOUR_S
 from replay.errors import InputError
 from replay.numbers import NumberColumn, number
 from replay.roles import find_label, is_fraction, listed, recognise
@@ -27,6 +31,7 @@ from replay.table import Batch, Table
 from replay.timeline import Timeline, find_timeline, is_descending, is_time_name
 
 GAP_STEPS = 2.5  # rows further apart than this many sample periods have a gap between them
+BREATHS_PER_MIN = (4, 100)  # as beat intervals, too long for seconds and too short for ms
 _WANTED = (
     "Name the columns, such as time,spo2,pulse or time,rr_ms, or choose them with --channel ROLE=LABEL. "
     "If the names look garbled, give --encoding."
@@ -36,11 +41,27 @@ _WANTED = (
 def _columns(header: list[str], options: ReadOptions) -> dict[str, int]:
     named = {role: find_label(label, header) for role, label in options.channels.items()}
     columns = {role: column for role, column in named.items() if column is not None}
-    known = [(*found, column) for column, label in enumerate(header) if (found := recognise(label))]
-    for role, _, column in sorted(known):
-        if role not in columns and column not in columns.values() and not is_time_name(header[column]):
+    for role, column in _recognised(header):
+        if role not in columns and column not in columns.values():
             columns[role] = column
     return {role: columns[role] for role in ROLES if role in columns}
+
+
+def _recognised(header: list[str]) -> list[tuple[str, int]]:
+    """Each column whose name has a role, the preferred first."""
+    known = [(*found, column) for column, label in enumerate(header) if (found := recognise(label))]
+    return [(role, column) for role, _, column in sorted(known) if not is_time_name(header[column])]
+
+
+def _choices_made(table: Table, columns: dict[str, int], options: ReadOptions) -> Iterator[str]:
+    spare = [(role, column) for role, column in _recognised(table.header) if column not in columns.values()]
+    for role, column in columns.items():
+        others = [table.header[other] for its_role, other in spare if its_role == role]
+        if others and role not in options.channels:
+            yield (
+                f"{table.path.name}: {listed([table.header[column], *others])} could each be {role}; column "
+                f"{column + 1}, {table.header[column]!r}, is used. Choose with --channel {role}=LABEL."
+            )
 
 
 def _table(path: Path, options: ReadOptions) -> tuple[Table, dict[str, int]]:
@@ -80,22 +101,43 @@ def open_csv(path: Path, options: ReadOptions) -> Recording:
         values["spo2"] = np.round(values["spo2"].astype(np.float64) * 100, 2).astype(np.float32)
     if len(times_s) > 10 and times_s[0] == times_s[-1]:
         raise InputError(f"{path}: every row has the same time. Save the times in full, with their seconds.")
+    timeline.warnings += _choices_made(table, columns, options)
+
+    def pass_over(role: str, fault: str, remedy: str) -> None:
+        complaint = f"{table.header[columns.pop(role)]!r} is not used as {role}: it {fault}."
+        if role in options.channels or not columns:
+            raise InputError(f"{path}: {complaint} {remedy}")
+        timeline.warnings.append(f"{path.name}: {complaint}")
+
     runs = []
-    if "rr" in values:
-        runs.append(_beats(times_s, values.pop("rr"), axis.resolution_s, timeline, alone=not values))
+    if (rr_ms := values.pop("rr", None)) is not None:
+        if fault := _not_beats(times_s, rr_ms):
+            pass_over("rr", fault, "Export one row per beat, with its interval in ms.")
+        else:
+            runs.append(_beats(times_s, rr_ms, axis.resolution_s, timeline, alone=not values))
     if values:
-        times_s = _spread(times_s, axis.resolution_s, timeline)
+        groups = _by_rate(times_s, values, axis.resolution_s, timeline)
+        first_s = 0.0
         if not runs and (axis.dated or axis.clock):
-            axis, times_s = axis.later(float(times_s[0])), times_s - times_s[0]
-        runs += _regular(times_s, values, timeline)
+            first_s = min(float(group_s[0]) for group_s, _ in groups)
+            axis = axis.later(first_s)
+        runs += [run for group_s, group in groups for run in _regular(group_s - first_s, group, timeline)]
     rates_hz = {run.role: run.rate_hz for run in runs}
+    for role in values:
+        if fault := too_slow(role, rates_hz[role]):
+            pass_over(role, fault, "Export every sample. If the times are in ms, name their column time_ms.")
+    runs = [run for run in runs if run.role in columns]
     channels = {
         role: Channel(table.header[column], rates_hz[role], UNITS.get(role, ""))
         for role, column in columns.items()
     }
     recording = RunRecording(bed_name(path), axis.start, channels, runs)
     recording.dated, recording.clock = axis.dated, axis.clock
-    recording.warnings = timeline.warnings
+    where = ""
+    if len(steps_s := np.diff(times_s)) and steps_s.max() > HOUR_S:
+        line = np.asarray(timeline.lines)[rows][steps_s.argmax() + 1]
+        where = f" (the longest break, of {steps_s.max() / HOUR_S:.0f} h, ends at line {line})"
+    recording.warnings = timeline.warnings + span_warnings(path, recording.duration_s, where)
     recording.simulated = SIMULATED_MARK in table.title
     return recording
 
@@ -171,6 +213,26 @@ def _in_order(times_s: np.ndarray, values: dict[str, np.ndarray], timeline: Time
     return rows[np.append(True, ~(crowded & (steps == 0)))]
 
 
+def _not_beats(times_s: np.ndarray, rr_ms: np.ndarray) -> str | None:
+    """Why a column called RR does not give each beat."""
+    times_s, rr_ms = times_s[rr_ms > 0], rr_ms[rr_ms > 0]
+    if len(rr_ms) <= 10:
+        return None
+    usual = float(np.median(rr_ms))
+    if BREATHS_PER_MIN[0] <= usual <= BREATHS_PER_MIN[1]:
+        return f"is about {usual:g}, like a breathing rate"
+    steps_s = np.diff(times_s)
+    step_s = float(np.median(steps_s))
+    if not 0 < step_s <= MAX_STEP_S or np.mean(np.abs(steps_s - step_s) < 0.002) < 0.98:
+        return None
+    # Beats stamped to the second can fall evenly too, but then their intervals add up to the time passed.
+    ahead_s = np.cumsum(rr_ms, dtype=np.float64) / (1000 if usual > BREATHS_PER_MIN[1] else 1) - times_s
+    span = min(100, len(ahead_s) - 1)
+    if np.mean(np.abs(ahead_s[span:] - ahead_s[:-span]) > 2) > 0.25:
+        return f"has a row every {step_s:g} s, not one per beat"
+    return None
+
+
 def _beats(
     times_s: np.ndarray, rr_ms: np.ndarray, resolution_s: float, timeline: Timeline, alone: bool
 ) -> Run:
@@ -196,6 +258,23 @@ def _beats(
         fresh = np.append(True, (np.diff(times_s) > 0) | (np.diff(rr_ms) != 0))[: len(times_s)]
         times_s, rr_ms = times_s[fresh], rr_ms[fresh]
     return Run("rr", 0.0, 0.0, np.ascontiguousarray(rr_ms), times_s=np.ascontiguousarray(times_s))
+
+
+def _by_rate(
+    times_s: np.ndarray, values: dict[str, np.ndarray], resolution_s: float, timeline: Timeline
+) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    """Columns with their times. A slow column is blank between its readings, which is no lost signal."""
+    groups, full = [], {}
+    for role, column in values.items():
+        filled = ~np.isnan(column)
+        if np.count_nonzero(filled[:-1] & ~filled[1:]) > 10 + 0.3 * np.count_nonzero(filled):
+            steps_s = np.diff(times_s[filled])
+            step_s = np.median(steps_s)
+            if step_s <= MAX_STEP_S and np.mean(np.abs(steps_s - step_s) < step_s / 4) > 0.8:
+                groups.append((times_s[filled], {role: column[filled]}))
+                continue
+        full[role] = column
+    return [(_spread(times_s, resolution_s, timeline), full), *groups] if full else groups
 
 
 def _spread(times_s: np.ndarray, resolution_s: float, timeline: Timeline) -> np.ndarray:

@@ -24,7 +24,7 @@ _MONTHS = (
 )
 _AFTER_SECONDS = (
     r"(?P<fraction>[.,]\d{1,9})?\s*(?:(?P<half>[ap])\.?\s*m\b\.?)?"
-    r"\s*(?P<zone>(?:z|utc|gmt)\b)?(?P<offset>[+-](?:[01]?\d(?::[0-5]\d)?|[01]\d[0-5]\d)(?![\d/.-]))?"
+    r"\s*(?P<zone>(?:z|utc|gmt)\b)?\s*(?P<offset>[+-](?:[01]?\d(?::[0-5]\d)?|[01]\d[0-5]\d)(?![\d/.-]))?"
 )
 _CLOCKS = [
     re.compile(pattern + _AFTER_SECONDS, re.IGNORECASE)
@@ -81,7 +81,8 @@ def _offset_s(text: str) -> int:
 
 @lru_cache(maxsize=64)
 def _day_text(rest: str) -> str:
-    return rest.strip(" T_,") if re.search(r"\d", rest) else ""
+    # A time that came out of a spreadsheet without a date may carry the spreadsheet's day zero.
+    return rest.strip(" T_,") if re.search(r"\d", rest) and "1899" not in re.findall(r"\d+", rest) else ""
 
 
 def parse_day(text: str, order: str) -> date | None:

@@ -20,6 +20,8 @@ from replay.base import (
     Recording,
     Run,
     bed_name,
+    span_warnings,
+    too_slow,
 )
 from replay.chunk import ROLES
 from replay.clock import unix_time
@@ -27,7 +29,6 @@ from replay.edf_file import EdfFile, Signal
 from replay.errors import InputError
 from replay.roles import find_label, is_fraction, listed, recognise
 
-MIN_ECG_RATE_HZ = 50
 ONSET_TOLERANCE_S = 0.002  # writers round their records' onsets
 PROBES = 16
 _WAVEFORM_UNITS = ("uv", "µv", "μv", "mv", "v")
@@ -55,6 +56,7 @@ class EdfRecording(Recording):
             self.clock = file.clock + timedelta(seconds=first_onset_s)
         if not self.dated:
             self.warnings.append(f"{path.name} has no valid start date or time: a placeholder is used.")
+        self.warnings += span_warnings(path, self.duration_s)
 
     def _check(self) -> None:
         file = self._file
@@ -90,7 +92,7 @@ class EdfRecording(Recording):
                 raise InputError(
                     f"{path}: --channel {role}={label} matches no signal. Use one of: {listed(labels)}."
                 )
-            if fault := self._fault(signals[index]):
+            if fault := self._fault(role, signals[index]):
                 raise InputError(f"{path}: {label!r} {fault}. Name another signal with --channel.")
             chosen[role] = signals[index]
         candidates: dict[str, list[tuple[int, Signal]]] = {}
@@ -98,7 +100,7 @@ class EdfRecording(Recording):
             role, rank = recognise(signal.label) or ("rr", 0)
             if role == "rr" or role in chosen or signal in chosen.values():
                 continue
-            if fault := self._fault(signal) or self._misfit(role, signal):
+            if fault := self._fault(role, signal) or self._misfit(role, signal):
                 self.warnings.append(f"{path.name}: {signal.label!r} is not used as {role}: it {fault}.")
             else:
                 candidates.setdefault(role, []).append((rank, signal))
@@ -124,7 +126,7 @@ class EdfRecording(Recording):
         )
         return best
 
-    def _fault(self, signal: Signal) -> str | None:
+    def _fault(self, role: str, signal: Signal) -> str | None:
         if math.isnan(signal.gain):
             return "has no scale (its minimum and maximum are equal or unreadable)"
         if not 1 / MAX_STEP_S <= self._rate_hz(signal) <= MAX_RATE_HZ:
@@ -132,12 +134,10 @@ class EdfRecording(Recording):
                 f"claims {self._rate_hz(signal):g} Hz, outside the limits of one sample in {MAX_STEP_S} s to "
                 f"{MAX_RATE_HZ} Hz"
             )
-        return None
+        return too_slow(role, self._rate_hz(signal))
 
     def _misfit(self, role: str, signal: Signal) -> str | None:
         """Why a signal is not what its label suggests."""
-        if role == "ecg" and self._rate_hz(signal) < MIN_ECG_RATE_HZ:
-            return f"has only {self._rate_hz(signal):g} samples a second"
         if role == "pulse":
             if signal.unit.casefold() in _WAVEFORM_UNITS:
                 return f"is a waveform in {signal.unit}, not a pulse rate"

@@ -34,6 +34,7 @@ class Signal(NamedTuple):
     physical_max: float
     per_record: int
     at: int
+    unsigned: bool = False
 
     @property
     def is_annotations(self) -> bool:
@@ -137,11 +138,10 @@ class EdfFile:
             offset = low - gain * digital_low
             if not abs(gain) * 2**24 + abs(offset) < 1e30:  # would overflow float32
                 gain = math.nan
-            signals.append(
-                Signal(
-                    _text(label), _text(unit), gain, offset, digital_low, max(low, high), int(per_record), at
-                )
-            )
+            # The format's integers are signed, but some writers store a converter's 0 to 65535 as it comes.
+            unsigned = self.width == 2 and digital_low >= 0 and 2**15 < digital_high < 2**16
+            scale = (gain, offset, digital_low, max(low, high))
+            signals.append(Signal(_text(label), _text(unit), *scale, int(per_record), at, unsigned))
             at += int(per_record) * self.width
         return signals
 
@@ -189,7 +189,7 @@ class EdfFile:
         """A signal's integers, one record a row."""
         raw = self._bytes_of(block, signal)
         if self.width == 2:
-            return raw.view("<i2")
+            return raw.view("<u2" if signal.unsigned else "<i2")
         padded = np.zeros((len(block), signal.per_record, 4), np.uint8)
         padded[:, :, 1:] = raw.reshape(len(block), -1, 3)
         return padded.view("<i4")[:, :, 0] >> 8

@@ -58,10 +58,8 @@ class _Merged(Recording):
                     f"{part.name}: two files of this bed both hold {', '.join(clash)}. Replay them apart."
                 )
             channels |= part.channels
-        anchor = min(parts, key=lambda part: (not part.dated, part.clock is None, part.start))
-        shifts_s = [_shift_s(part, anchor) for part in parts]
-        start = anchor.start + min(shifts_s)
-        self._parts = [(part, shift_s - min(shifts_s)) for part, shift_s in zip(parts, shifts_s, strict=True)]
+        start, shifts_s = align(parts)
+        self._parts = list(zip(parts, shifts_s, strict=True))
         duration_s = max(shift_s + part.duration_s for part, shift_s in self._parts)
         if duration_s > MAX_DURATION_S:
             raise InputError(
@@ -70,6 +68,11 @@ class _Merged(Recording):
             )
         super().__init__(parts[0].name, start, duration_s, channels)
         self.warnings = [warning for part in parts for warning in part.warnings]
+        if max(shifts_s) >= min(shift_s + part.duration_s for part, shift_s in self._parts):
+            self.warnings.append(
+                f"{self.name}: one of this bed's files ends before another begins, yet they are scored as "
+                "one night. Check their clocks and --timezone, or give them different names."
+            )
         self.simulated = any(part.simulated for part in parts)
         self.dated = any(part.dated for part in parts)
 
@@ -79,6 +82,13 @@ class _Merged(Recording):
             for part, shift_s in self._parts
             for run in part.runs(since_s - shift_s, until_s - shift_s)
         ]
+
+
+def align(parts: Sequence[Recording]) -> tuple[float, list[float]]:
+    """When a bed's night starts, and how many seconds into it each of its recordings does."""
+    anchor = min(parts, key=lambda part: (not part.dated, part.clock is None, part.start))
+    shifts_s = [_shift_s(part, anchor) for part in parts]
+    return anchor.start + min(shifts_s), [shift_s - min(shifts_s) for shift_s in shifts_s]
 
 
 def _shift_s(part: Recording, anchor: Recording) -> float:

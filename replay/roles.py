@@ -6,15 +6,16 @@ import unicodedata
 import numpy as np
 
 # A role's patterns are in order of preference, and are searched in the label's `words`.
+# The pulse comes first because monitors name it after its sensor: "Pulse (SpO2)", "ECG HR".
 _PATTERNS = {
+    "pulse": (
+        r"\b(pulse ?rate|puls[eo]?|pouls|pulsfrequenz|polso|pulsaciones|pols|pr)\b|脉率|脈拍|пульс",
+        r"\b(h ?r|heart ?rate|herzfrequenz|hartslag|fre[cq]uen[cz](ia|e|a) cardia(ca|que))\b|^(bpm|fc|hf)$",
+    ),
     "spo2": (
         r"\b(s[ap] ?[o0] ?2|spo|o ?2 ?sat)\b",
         r"\bo?sat(ura\w*| ?o ?2)?\b|ttigung|血氧|酸素",
         r"\b(oxygen|ox.geno|oxyg.ne|sauerstoff|zuurstof)\b|^(o 2|oximetry)$",
-    ),
-    "pulse": (
-        r"\b(pulse ?rate|puls[eo]?|pouls|pulsfrequenz|polso|pulsaciones|pols|pr)\b|脉率|脈拍|пульс",
-        r"\b(h ?r|heart ?rate|herzfrequenz|hartslag|fre[cq]uen[cz](ia|e|a) cardia(ca|que))\b|^(bpm|fc|hf)$",
     ),
     "rr": (r"^(r ?r ?i?|ibi)( ?intervals?)?( (ms|s|sec))?$",),
     "ecg": (r"\be[ck]g ?(ii|2)\b", r"\be[ck]g[ilr]*\b", r"^(ml ?i{1,3}|lead i{1,3}|ii|v [1-6])$"),
@@ -30,8 +31,11 @@ _COMPILED = {role: [re.compile(pattern) for pattern in patterns] for role, patte
 # These carry a role's name without being its signal: "SpO2 Reminder", "Pulse Wave", "Flow Limitation".
 _DERIVED = re.compile(
     r"\b(reminder|alarm|alert|stat|status|quality|events?|wave(form)?|pleth|ppg|amp(litude)?|transit|ptt|"
-    r"lim(it(ation)?)?|snor(e|ing)|leak|sum|flag|valid|confidence|baseline|impedance|emg|eeg|off)\b"
+    r"lim(it(ation)?)?|snor(e|ing)|leak|sum|flag|valid|confidence|baseline|impedance|emg|eeg|off|"
+    r"desat\w*|drop|index|sqi|variability|strength|pulse pressure|(o 2|oxygen) flow)\b"
 )
+# "SpO2 min" serves only where there is no plain SpO2.
+_SUMMARY = re.compile(r"\b(min(imum)?|max(imum)?|low(est)?|high(est)?|avg|average|mean)\b")
 
 
 def words(label: str) -> str:
@@ -42,13 +46,13 @@ def words(label: str) -> str:
 
 def recognise(label: str) -> tuple[str, int] | None:
     """The label's role and its rank among that role's labels (0 is best), or None."""
-    text = words(label)
+    text = re.sub(r"\bpulse ox(imetry)?\b", "oximetry", words(label)).replace("pulse oximeter", "oximeter")
     if _DERIVED.search(text):
         return None
     for role, patterns in _COMPILED.items():
         for rank, pattern in enumerate(patterns):
             if pattern.search(text):
-                return role, rank
+                return role, rank + len(patterns) * bool(_SUMMARY.search(text))
     return None
 
 

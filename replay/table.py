@@ -139,6 +139,7 @@ class Table:
         best = max(reversed(headers), key=lambda header: rows[header])
         self.header = list(best)
         self._header_at, self.separator = headers[best]
+        self._header_cells = lines[self._header_at].count(self.separator) + 1
         self.title = "\n".join(lines[: self._header_at])
 
     def _no_header(self, lines: list[str], wanted: str) -> InputError:
@@ -165,6 +166,7 @@ class Table:
                 columns = list(zip(*rows, strict=False))
                 # Nearly every batch is plain: full rows, each beginning with a digit.
                 if set(map(len, rows)) != {width} or min(columns[0]) < "0" or max(columns[0]) >= ":":
+                    self._refuse_row_numbers(rows, lines[0])
                     rows = list(map(self._tidy, rows, lines))
                     lines = list(compress(lines, rows))
                     columns = list(zip(*filter(None, rows), strict=True))
@@ -184,11 +186,26 @@ class Table:
                 raise self.error(line, f"not valid CSV ({error}). Correct or remove the line.") from None
         return rows
 
+    def _refuse_row_numbers(self, rows: list[list[str]], line: int) -> None:
+        """R writes row numbers without a name above them, which moves every column under the wrong one."""
+        rows = list(islice(filter(None, rows), 20))
+        if len(rows) > 2 and all(len(row) == self._header_cells + 1 and trim(row[-1]) for row in rows):
+            numbers = [int(row[0]) for row in rows if re.fullmatch(r"\d{1,9}", row[0])]
+            if numbers and numbers == list(range(numbers[0], numbers[0] + len(rows))):
+                raise self.error(
+                    line,
+                    "the rows have one cell more than the header, and begin with what may be row numbers. "
+                    "Name every column.",
+                )
+
     def _tidy(self, row: list[str], line: int) -> list[str]:
         width = len(self.header)
         row = [trim(cell) for cell in row]
         if not any(row) or row[0].startswith(("# ", "##")) or row[:width] == self.header:
             return []
+        shared = set(filter(None, row)).intersection(self.header) if self.header[0] in row else set()
+        if len(shared) > 1 and any(row.index(name) != self.header.index(name) for name in shared):
+            raise self.error(line, "a second header puts the columns in another order. Split the file there.")
         if self.separator in ", " and any(cell[:1].isdigit() for cell in row[width:]):
             raise self.error(
                 line,

@@ -4,14 +4,14 @@ import math
 import re
 from abc import ABC, abstractmethod
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
 from replay import clock
-from replay.base import DATE_ORDERS, MAX_DURATION_S, PLACEHOLDER_START, ReadOptions
+from replay.base import DATE_ORDERS, MAX_DURATION_S, MAX_STEP_S, PLACEHOLDER_START, ReadOptions
 from replay.clock import DAY_S, HOUR_S
 from replay.dates import parse_day, parse_stamp
 from replay.errors import InputError
@@ -27,7 +27,19 @@ _TIME_NAME = re.compile(
     r"zeitstempel|heure|temps|horodatage|ora|tempo|tijd|tid|czas)\b|^(t|ts|secs?|seconds?|ms|data)( m?s)?$"
     r"|时间|時間|時刻|время"
 )
-_UNITS_S = {r"ms|millis\w*": 1e-3, r"min|minutes": 60.0, r"h|hours": 3600.0}
+_UNITS_S = {
+    r"ns|nano\w*": 1e-9,
+    r"[uμ]s|usecs?|micros\w*": 1e-6,
+    r"ms|msecs?|mill?is\w*": 1e-3,
+    r"s|secs?|seconds?": 1.0,
+    r"mins?|minut\w+": 60.0,
+    r"h|hrs?|hours?|horas|heures|stunden": 3600.0,
+}
+_YEARLESS = re.compile(r"\D*(([0-2]?\d|3[01])(\D+|$)){1,2}")
+_PARTS = ("year", "month", "day", "hours?", "min(ute)?s?", "sec(ond)?s?")
+_MIDNIGHT = re.compile(
+    r"[ T](0?0:00(:00)?|12:00(:00)? ?AM)$", re.IGNORECASE
+)  # a spreadsheet adds it to a date
 
 
 class Axis(NamedTuple):
@@ -164,8 +176,11 @@ class NumberTimeline(Timeline):
                 return Axis(
                     (seconds - seconds.min()).round(6), float(seconds.min()), True, None, _whole(seconds)
                 )
+        unit_s = next(
+            (unit_s for unit, unit_s in _UNITS_S.items() if re.search(rf"\b({unit})\b", name)), None
+        )
         # A spreadsheet's times are days, so that a second is 0.0000116.
-        if 0 < step < 2e-4 and not re.search(r"\b(h|hours|s|sec|seconds)\b", name):
+        if 0 < step < 2e-4 and not unit_s:
             dated = SPREADSHEET_EPOCH_DAYS < middle < 100_000
             if dated or values.max() < 2:
                 seconds = (values - SPREADSHEET_EPOCH_DAYS * dated) * DAY_S
@@ -174,8 +189,10 @@ class NumberTimeline(Timeline):
                 if not dated:
                     seconds = _past_midnight(seconds, np.ones(len(seconds) - 1, bool)) + _PLACEHOLDER_DAY_S
                 return self._on_clock(seconds, dated, _whole(seconds))
-        unit_s = next((unit_s for unit, unit_s in _UNITS_S.items() if re.search(rf"\b({unit})\b", name)), 1.0)
-        seconds = values * unit_s
+        seconds = values * (unit_s or 1.0)
+        if (of_day := _times_of_day(seconds)) is not None:
+            of_day = _past_midnight(of_day, np.ones(len(of_day) - 1, bool)) + _PLACEHOLDER_DAY_S
+            return self._on_clock(of_day, False, _whole(of_day))
         if not 0 <= seconds.min() <= seconds.max() <= MAX_DURATION_S:
             row = int(seconds.argmin() if seconds.min() < 0 else seconds.argmax())
             raise self.table.error(
@@ -191,6 +208,21 @@ _PLACEHOLDER_DAY_S = (clock.PLACEHOLDER_DAY - clock.EPOCH.date()).days * DAY_S
 
 def _whole(seconds: np.ndarray) -> float:
     return float(np.all(seconds == seconds.round()))
+
+
+def _times_of_day(values: np.ndarray) -> np.ndarray | None:
+    """Seconds after midnight, if the numbers are a clock: 235959 for 23:59:59, or seconds that wrap."""
+    if values.min() < 0 or values.max() >= 240_000:
+        return None
+    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
+    if minutes.max() < 60 and seconds.max() < 60:
+        of_day = hours * HOUR_S + minutes * 60 + seconds
+        # Elapsed seconds would not leap from 59 to 100, minute after minute.
+        leaps = (np.diff(minutes) != 0) & (np.abs(np.diff(of_day)) <= MAX_STEP_S)
+        if np.count_nonzero(leaps) > 2:
+            return of_day
+    wraps = np.count_nonzero(np.abs(np.diff(values)) > DAY_S - HOUR_S)
+    return values if values.max() < DAY_S and 0 < wraps <= 1 + len(values) / 1000 else None
 
 
 def _past_midnight(seconds: np.ndarray, same_date: np.ndarray, period_s: int = DAY_S) -> np.ndarray:
@@ -210,17 +242,21 @@ class TextTimeline(Timeline):
         self._day_of_row = array("i")
         self._has_seconds = self._has_half = False
 
+    def _texts(self, batch: Batch) -> Iterator[tuple[str, ...]]:
+        """Each row's time, and its date if that has a column."""
+        return zip(*(batch.columns[column] for column in self.columns), strict=True)
+
     def _read(self, batch: Batch) -> np.ndarray:
         seconds = np.full(len(batch.lines), math.nan)
-        for row, cells in enumerate(zip(*(batch.columns[column] for column in self.columns), strict=True)):
+        for row, cells in enumerate(self._texts(batch)):
             stamp = parse_stamp(trim(cells[0]))
             if not stamp and seconds[row - 1] >= DAY_S - 60:  # some programs write midnight as a bare date
                 stamp = parse_stamp(f"{trim(cells[0])} 00:00") if re.search(r"\d{4}", cells[0]) else None
             if not stamp:
                 continue
             day = stamp.day
-            if len(cells) > 1:  # a spreadsheet may add 00:00 to a date
-                day = re.sub(r"[ T]0?0:00(:00)?$", "", trim(cells[1])[:80])
+            if len(cells) > 1:
+                day = _MIDNIGHT.sub("", trim(cells[1])[:80])
             seconds[row] = stamp.seconds
             self._day_of_row.append(self._days.setdefault((day, stamp.offset_s), len(self._days)))
             self._has_seconds |= stamp.has_seconds
@@ -234,9 +270,9 @@ class TextTimeline(Timeline):
     def axis(self) -> Axis:
         of_row = np.array(self._day_of_row)
         dates = self._dates()
-        days = np.array([(dates[text] - clock.EPOCH.date()).days if text else -1 for text, _ in self._days])[
-            of_row
-        ]
+        days = np.array(
+            [(dates[text] - clock.EPOCH.date()).days if text in dates else -1 for text, _ in self._days]
+        )[of_row]
         seconds = np.array(self._seconds)
         if dates:  # a date may be written only where it changes
             known = np.flatnonzero(days >= 0)
@@ -286,6 +322,10 @@ class TextTimeline(Timeline):
         parsed = {order: {text: day for text in texts if (day := parse_day(text, order))} for order in orders}
         valid = {order: days for order, days in parsed.items() if len(days) == len(texts)}
         if not valid:
+            if not any(parse_day(text, order) for text in texts for order in DATE_ORDERS) and all(
+                _YEARLESS.fullmatch(text) for text in texts
+            ):
+                return {}  # "03/13", "Mar 13" and "0 days" name no year, and the clock itself shows midnight
             best = max(parsed.values(), key=len)
             raise self.table.error(
                 *self._blame(
@@ -308,6 +348,17 @@ class TextTimeline(Timeline):
         return self.lines[self._day_of_row.index(code)], f"{text!r} {complaint}"
 
 
+class PartsTimeline(TextTimeline):
+    """A column each for the hour, minute and second, after those for the year, month and day if any."""
+
+    def _texts(self, batch: Batch) -> Iterator[tuple[str, ...]]:
+        for cells in super()._texts(batch):
+            *day, hour, minute, second = map(trim, cells)
+            if day and len(day[0]) == 2:
+                day[0] = f"20{day[0]}"
+            yield f"{hour}:{minute}:{second}", "-".join(day)
+
+
 def find_timeline(table: Table, batch: Batch, taken: set[int], options: ReadOptions) -> Timeline:
     """Pick the time columns by their names and their first cells."""
     free = [column for column in range(len(table.header)) if column not in taken]
@@ -325,12 +376,16 @@ def find_timeline(table: Table, batch: Batch, taken: set[int], options: ReadOpti
             for column in free
             if column != clocks[0]
             and any(
-                parse_day(re.split(r"[ T]0?0:00", cell[:80])[0], order)
+                parse_day(re.split(r"[ T](?:0?0|12):00", cell[:80])[0], order)
                 for cell in samples[column][:3]
                 for order in DATE_ORDERS
             )
         ]
         return TextTimeline(table, [clocks[0], *dates[:1]], options)
+    parts = [next((c for c in free if re.fullmatch(part, words(table.header[c]))), -1) for part in _PARTS]
+    # "Seconds, Minutes, Hours" may also be the elapsed time three times over, in fractions.
+    if -1 not in parts[3:] and not any(number(cell) % 1 > 0 for cell in samples[parts[4]]):
+        return PartsTimeline(table, parts[3:] if -1 in parts else parts, options)
     numeric = [
         column
         for column in free

@@ -59,6 +59,14 @@ DATED = {
     "percent signs": table(ROWS, row='"{0}","{1} %","{2}"'),
     "fraction": table(ROWS, row=lambda t, s, p: f"{t},{s / 100},{p}"),
     "newest first": table(ROWS[::-1]),
+    "a column for each part": table(
+        ROWS, "Year,Month,Day,Hour,Minute,Second,Pulse,SpO2", "{0:%y,%m,%d,%H,%M},{0.second},{2},{1}"
+    ),
+    "a spreadsheet's day zero": table(ROWS, "Date,Time,SpO2,PR", "{0:%Y-%m-%d,1899-12-31 %H:%M:%S},{1},{2}"),
+    "dates at midnight": table(ROWS, "Date,Time,SpO2,PR", "{0:%m/%d/%Y 12:00:00 AM,%H:%M:%S},{1},{2}"),
+    "offset after a space": table(ROWS, row=lambda t, s, p: f"{t + timedelta(hours=1)} UTC +01:00,{s},{p}"),
+    "a row for each reading": table(ROWS, row="{0},{1},\n{0},,{2}"),
+    "pulse named after its sensor": table(ROWS, "time,Pulse (SpO2),SpO2", "{0},{2},{1}"),
 }
 UNDATED = {
     "24 hours": table(ROWS, row="{0:%H:%M:%S},{1},{2}"),
@@ -69,6 +77,15 @@ UNDATED = {
     "seconds": table(ROWS, row=numbered(lambda t: t - START)),
     "milliseconds": table(ROWS, "time (ms),spo2,pulse", numbered(lambda t: int(t - START) * 1000)),
     "elapsed": table(oximetry(datetime(2000, 1, 1)), row="{0.hour}:{0:%M:%S},{1},{2}"),
+    "msec": table(ROWS, "time (msec),spo2,pulse", numbered(lambda t: int(t - START) * 1000)),
+    "mins": table(ROWS, "time (mins),spo2,pulse", numbered(lambda t: (t - START) / 60)),
+    "hr": table(ROWS, "time (hr),spo2,pulse", numbered(lambda t: (t - START) / 3600)),
+    "three units": table(
+        ROWS, "seconds,minutes,hours,spo2,pulse", numbered(lambda t: f"{t - START},{(t - START) / 60},0")
+    ),
+    "clock without colons": table(ROWS, row="{0:%H%M%S},{1},{2}"),
+    "seconds after midnight": table(ROWS, row=numbered(lambda t: t % 86400)),
+    "no year": table(ROWS, row="{0:%b %d %H:%M:%S},{1},{2}"),
     "share of a day": table(ROWS, row=numbered(lambda t: t % 86400 / 86400)),
 }
 
@@ -100,8 +117,12 @@ def test_twelve_hour_times_without_am_or_pm(read):
         (table(ROWS[:300] + ROWS[250:]), "goes back"),
         (table(random.Random(0).sample(ROWS, len(ROWS))), "goes back"),
         (table(ROWS, row="{0:%m/%d/%Y %H:%M},{1},{2}"), "no seconds"),
+        (table(ROWS, "time,SpO2 min,SpO2,PR", "{0},80,{1},{2}"), "'SpO2', 'SpO2 min' could each be spo2"),
+        (table(ROWS, "time,SpO2,HR,RR", "{0},{1},{2},14"), "breathing rate"),
+        (table(ROWS, "time,SpO2,HR,RR", "{0},{1},{2},950"), "not one per beat"),
+        (table(ROWS, "time,SpO2,HR,ECG", "{0},{1},{2},1"), "ecg needs 50 Hz"),
     ],
-    ids=["footer", "cut off", "overlap", "shuffled", "seconds dropped"],
+    ids=["footer", "cut off", "overlap", "shuffled", "seconds dropped", "choice", "breaths", "held", "slow"],
 )
 def test_mended_files_say_so(read, content, warning):
     recording = read(content)
@@ -124,6 +145,25 @@ def test_gaps_stay_gaps(read, step_s):
     assert recording.channels["spo2"].rate_hz == 1 / step_s
     assert times_s.tolist() == [n * step_s for n in (*range(200), *range(260, 600))]
     assert np.flatnonzero(np.isnan(spo2)).tolist() == [100]
+
+
+def test_a_slow_column_beside_a_fast_one_keeps_its_own_rate(read):
+    rows = [(n / 25, n % 7, "" if n % 50 or n == 500 else 90 + n % 9) for n in range(5000)]
+    recording = read(table(rows, "time,flow,spo2", "{},{},{}"))
+    assert {role: channel.rate_hz for role, channel in recording.channels.items()} == {
+        "spo2": 0.5,
+        "flow": 25,
+    }
+    spo2 = [row[2] or np.nan for row in rows[::50]]
+    flow = [row[1] for row in rows]
+    assert_same(
+        samples(recording), {"spo2": (np.arange(100) * 2, spo2), "flow": (np.arange(5000) / 25, flow)}
+    )
+
+
+def test_several_nights_in_one_file_say_so(read):
+    (warning,) = read(table(ROWS + oximetry(EVENING + timedelta(days=2)))).warnings
+    assert "2.0 days" in warning and "one index" in warning and "line 602" in warning
 
 
 def test_jitter_makes_no_gaps(read):
@@ -215,6 +255,12 @@ def test_beats_stamped_to_the_second_get_their_spacing_back(read):
     np.testing.assert_allclose(times_s[100:], [t for t, _ in BEATS[100:]], atol=0.03)
 
 
+def test_beats_that_fall_once_a_second_are_still_beats(read):
+    rr_ms = [998 + n % 7 for n in range(3000)]
+    recording = read(table(zip(np.cumsum(rr_ms) // 1000, rr_ms, strict=True), "time,rr_ms", "{},{}"))
+    assert samples(recording)["rr"][1].tolist() == rr_ms
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -233,6 +279,10 @@ def test_beats_stamped_to_the_second_get_their_spacing_back(read):
         (table(ROWS + [(t, s - 3, p) for t, s, p in ROWS[300:]]), "line 602: the time goes back"),
         (table(ROWS, row="{0},about {1},{2}"), "line 2: 'about 90' is not a number"),
         (table(BEATS, "time,rr_ms", lambda t, rr: f"{t * 1000:.0f},{rr}"), "time_ms"),
+        (table([(n * 10, n % 7) for n in range(99)], "time,flow", "{},{}"), "0.1 Hz.*time_ms"),
+        (table([(n * 4, rr) for n, rr in enumerate(RR_MS)], "time,rr", "{},{}"), "one row per beat"),
+        (table(ROWS[:300]) + table(ROWS[300:], "time,pulse,spo2"), "line 302: a second header"),
+        (table([(n + 1, n) for n in range(99)], "time\tspo2", '"{}"\t{}\t97'), "line 2: .*row numbers"),
     ],
     ids=lambda value: value if len(value) < 40 else "",
 )

@@ -151,15 +151,36 @@ def test_a_pulse_wave_is_not_a_pulse_rate(save):
         assert list(open_recording(save("n.edf", edf([OXIMETER[0], pulse]))).channels) == ["spo2"]
 
 
+def test_breathing_sampled_too_slowly_is_not_scored(save):
+    path = save("n.edf", edf([signal("Flow", SPO2), *OXIMETER], record_s=2))
+    recording = open_recording(path)
+    assert list(recording.channels) == ["spo2", "pulse"] and "0.5 Hz" in recording.warnings[0]
+    with pytest.raises(InputError, match="flow needs 1 Hz"):
+        open_recording(path, ReadOptions({"flow": "Flow"}))
+
+
+def test_unsigned_samples(save):
+    stored = np.array([0, 32767, 32768, 65535], np.uint16)
+    path = save("n.edf", edf([signal("Flow", stored.view(np.int16), 4, (0, 65535), (0, 65535))]))
+    assert samples(open_recording(path))["flow"][1].tolist() == stored.tolist()
+
+
+def test_several_nights_in_one_file_say_so(save):
+    recording = open_recording(save("n.edf", edf(OXIMETER, onsets=[*range(9), 2 * 86400])))
+    assert "2.0 days" in recording.warnings[0]
+
+
 LABELS = {
-    "spo2": "SpO2, SaO2, Sa02, SAT, SpO2.1s, A-SpO2, SpO₂, OSAT, O2 Sat, Oxygen Level, Saturación (%)",
+    "spo2": "SpO2, SaO2, Sa02, SAT, SpO2.1s, A-SpO2, SpO₂, OSAT, O2 Sat, Oxygen Level, Saturación (%), "
+    "Pulse Ox, SpO2 (pulse oximetry), SpO2 pulse oximeter",
     "flow": "Flow, Airflow, Airlfow, Flow.40ms, Nasal Pressure, NasalP, Cannula, Therm, NEW AIR, Resp N",
     "thorax": "THOR RES, Chest, ribcage, Resp C, RIP Thorax",
     "abdomen": "ABDO RES, abdo, Resp A, ABD",
     "ecg": "ECG, EKG, ECG II, ECG1, MLII, ECGL",
-    "pulse": "PR, H.R., Pulse, Puls, Pouls, Heart Rate, PulseRate",
+    "pulse": "PR, H.R., Pulse, Puls, Pouls, Heart Rate, PulseRate, Pulse (SpO2), SpO2-PR, Pulse Ox HR",
     "rr": "rr_ms, RR-interval [ms], IBI",
-    None: "OX stat, EEG(sec), Pleth, Pulse Wave, SpO2 Reminder, FlowLim.2s, Resp Rate, Position, Saturday, ",
+    None: "OX stat, EEG(sec), Pleth, Pulse Wave, SpO2 Reminder, FlowLim.2s, Resp Rate, Position, Saturday, "
+    "SpO2 Desat, Oxygen Desaturation, O2 Flow, Pulse Pressure, HR variability, ",
 }
 
 

@@ -54,6 +54,13 @@ def test_merge_aligns_by_date_by_time_of_day_or_at_the_start(save):
         merge([bed, parts[1]])
 
 
+def test_files_that_never_overlap_are_merged_with_a_warning(save):
+    flow = open_recording(save("n.flow.edf", FLOW))
+    assert not merge([flow, open_recording(save("n.edf", SPO2))]).warnings
+    later = open_recording(save("n.edf", edf([signal("SpO2", [97] * 10)], date="14.03.26")))
+    assert "ends before another begins" in merge([flow, later]).warnings[0]
+
+
 def test_finding_beds(tmp_path, save):
     files = {
         "a.EDF": SPO2,
