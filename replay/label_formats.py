@@ -24,6 +24,8 @@ _CAUSES = {
 }
 # Annotations that mention an event without being one.
 _ABOUT_AN_EVENT = re.compile(r"arousal|desat|\b(no|not|non|end|ends|stop|index|possible|snor\w*)\b")
+# What came with an event does not make it something else: "Hypopnea with arousal", "Hypopnea (4% desat)".
+_WITH = re.compile(r" (with|without|w|w o|no|\d+) (\w+ ){0,3}(arousal|desat).*")
 _OTHER_EVENTS = re.compile(r"arousal|desat|rera|snor|artifact|artefact|normal")
 # Neither the units under a header, nor the totals at the foot.
 _IS_DATA = re.compile(r"(?!\W*(total|sum|mean|average|count))\D*\d", re.IGNORECASE)
@@ -48,7 +50,7 @@ def _first_match(patterns: dict[str, str], text: str) -> str | None:
 
 
 def _event(onset: float, duration: float, description: str) -> LabelledEvent | None:
-    text = words(description[:200])
+    text = _WITH.sub("", words(description[:200]))
     kind = _first_match(_KINDS, text)
     if not kind or _ABOUT_AN_EVENT.search(text):
         return None

@@ -2,7 +2,8 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +17,8 @@ from replay.edf_file import EdfFile
 from replay.errors import InputError
 from replay.label_files import label_files
 from replay.label_formats import LabelledEvent
-from replay.recording import is_edf, open_recording
+from replay.recording import align, is_edf, open_recording
+from replay.roles import listed
 
 __all__ = ["LabelledEvent", "Labels", "find_labels"]
 
@@ -26,13 +28,14 @@ class Labels:
     """Seconds count from the recording's start. What the files do not give is empty.
 
     `epochs` is an array with rows of onset, duration and apneic (0 or 1); `beats` holds times.
-    `duration_s` is the span in which the absence of an event means normal breathing.
+    From `start_s` to `duration_s`, the absence of an event means normal breathing.
     """
 
     epochs: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     events: list[LabelledEvent] = field(default_factory=list)
     beats: np.ndarray = field(default_factory=lambda: np.empty(0))
     duration_s: float = 0.0
+    start_s: float = 0.0
 
     def as_epochs(self, epoch_s: int) -> np.ndarray:
         """Rows like `epochs`, for 30 s or 60 s.
@@ -50,6 +53,7 @@ class Labels:
         ends += [event.onset + event.duration for event in self.events]
         count = math.ceil(max(ends) / epoch_s)
         apneic, labelled = np.zeros(count), np.full(count, not len(self.epochs))
+        labelled[: round(self.start_s / epoch_s)] = False
 
         def touched(onset: float, duration: float) -> slice:
             first = math.floor(onset / epoch_s)
@@ -82,11 +86,34 @@ def _span(path: Path, options: ReadOptions) -> _Span:
 
 
 def find_labels(
-    recording_path: str | os.PathLike[str], options: ReadOptions = DEFAULT_OPTIONS
+    recording_path: str | os.PathLike[str] | Sequence[Path], options: ReadOptions = DEFAULT_OPTIONS
 ) -> Labels | None:
-    """The labels in or beside a recording, or None when it has none."""
-    path = Path(recording_path)
-    files = label_files(path)
+    """The labels in or beside a recording, or None when it has none.
+
+    Given all the files of a bed, times count from the start of the merged recording.
+    """
+    paths = [Path(recording_path)] if isinstance(recording_path, str | os.PathLike) else list(recording_path)
+    if len(paths) == 1:
+        return _labels_of(paths[0], label_files(paths[0]), options)
+    parts = [open_recording(path, options) for path in paths]
+    shifts_s = align(parts)[1]
+    end_s = max(shift_s + part.duration_s for part, shift_s in zip(parts, shifts_s, strict=True))
+    # A scoring program's events belong to the EDF file; our own tables count from the bed's start.
+    for path, late_s in sorted(zip(paths, shifts_s, strict=True), key=lambda pair: not is_edf(pair[0])):
+        files = label_files(path)
+        if files["events"]:
+            return _labels_of(path, files, options, end_s)
+        if labels := _labels_of(path, files, options):
+            if not labels.duration_s:
+                return labels
+            events = [event._replace(onset=event.onset + late_s) for event in labels.events]
+            return replace(labels, events=events, start_s=late_s, duration_s=late_s + labels.duration_s)
+    return None
+
+
+def _labels_of(
+    path: Path, files: dict[str, list[Path]], options: ReadOptions, duration_s: float = 0.0
+) -> Labels | None:
     epochs, beats = np.empty((0, 3)), np.empty(0)
     if files["epochs"]:
         epochs = formats.read_epochs_csv(files["epochs"][0], options.encoding)
@@ -97,7 +124,7 @@ def find_labels(
     events = _find_events(path, files, options)
     if events is None:
         return Labels(epochs, [], beats) if len(epochs) or len(beats) else None
-    duration_s = _span(path, options).duration_s
+    duration_s = duration_s or _span(path, options).duration_s
     inside = {event for event in events if event.onset + event.duration >= 0 and event.onset < duration_s}
     if len(events) > 3 and not inside and not len(epochs):
         raise InputError(
@@ -125,12 +152,21 @@ def _find_events(
         return formats.read_ucddb_events(files["ucddb"][0], seconds_of_day(clock))
     if files["nsrr"]:
         return formats.read_nsrr_events(files["nsrr"][0])
-    events = []
+    scorings: dict[str, list[LabelledEvent]] = {}
     for file in map(EdfFile, files["edf"]):
         if file.annotation_signals and (file.annotations_only or file.path.name == path.name):
-            events += formats.read_edf_events(file, _lead_s(file, _span(path, options).clock))
+            scorings[file.path.name] = formats.read_edf_events(
+                file, _lead_s(file, _span(path, options).clock)
+            )
     # Annotations without one respiratory event are notes or sleep stages, not a scored, healthy night.
-    return events or None
+    scorings = {name: events for name, events in scorings.items() if events}
+    # Two scorers' files, or two nights', would count each event twice.
+    if len({tuple(sorted(round(event.onset, 2) for event in events)) for events in scorings.values()}) > 1:
+        raise InputError(
+            f"{path}: {listed(list(scorings))} each hold respiratory events, and they differ. Keep one "
+            f"beside the recording, or put the reference in {bed_name(path)}.events.csv."
+        )
+    return next(iter(scorings.values()), None)
 
 
 def _lead_s(file: EdfFile, start: datetime | None) -> float:

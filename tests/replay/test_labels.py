@@ -1,5 +1,5 @@
 import struct
-from datetime import time
+from datetime import time, timedelta
 
 import edfio
 import numpy as np
@@ -7,7 +7,7 @@ import pytest
 
 from replay.errors import InputError
 from replay.labels import Labels, find_labels
-from tests.replay.files import edf, signal
+from tests.replay.files import EVENING, edf, oximetry, signal, table
 
 SIGNALS = [signal("Unrecognised", [97] * 600)]
 NIGHT = edf(SIGNALS)  # starts at 23:55:00
@@ -81,6 +81,41 @@ def test_the_nsrr_folder_layout(save):
         XML.format(SCORED.format("Name", "Unsure", 5, 11)),
     )
     assert find_labels(save("polysomnography/edfs/v1/n.edf", NIGHT)).events == [(5, 11, "hypopnea", None)]
+
+
+def test_an_event_counts_whatever_came_with_it(save):
+    kinds = [
+        "Hypopnea with arousal",
+        "Hypopnea w/o desaturation",
+        "Hypopnea (4% desat)",
+        "Hypopnea with no desat",
+    ]
+    kinds += ["Arousal with apnea", "Apnea arousal", "Desaturation with hypopnea"]
+    save(
+        "n.xml", XML.format("".join(SCORED.format("Name", kind, n * 60, 12) for n, kind in enumerate(kinds)))
+    )
+    assert find_labels(save("n.edf", NIGHT)).events == [(n * 60, 12, "hypopnea", None) for n in range(4)]
+
+
+def test_two_scorings_are_not_added_up(save):
+    night = save("n.edf", NIGHT)
+    save("n.first.edf", annotations(time(23, 55), 0))
+    save("n.second.edf", annotations(time(23, 50), 300))
+    assert find_labels(night).events == EVENTS
+    save("n.second.edf", annotations(time(23, 55), 2))
+    with pytest.raises(InputError, match=r"'n.first.edf', 'n.second.edf' each hold"):
+        find_labels(night)
+
+
+def test_a_bed_whose_other_file_starts_earlier(save):
+    oximeter = save("n.csv", table(oximetry(EVENING - timedelta(seconds=120))))
+    bed = [oximeter, save("n.edf", edf([signal("Flow", [1] * 600)]))]
+    save("n.xml", XML.format(SCORED.format("Name", "Apnea", 10, 20)))
+    labels = find_labels(bed)
+    assert labels.events == [(130, 20, "apnea", None)]
+    assert labels.as_epochs(60).tolist() == [[onset, 60, onset == 120] for onset in range(120, 720, 60)]
+    save("n.events.csv", "onset,duration,kind\n700,15,apnea\n")
+    assert find_labels(bed).events == [(700, 15, "apnea", None)]
 
 
 def test_unscored_is_not_healthy(save):
