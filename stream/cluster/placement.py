@@ -1,5 +1,6 @@
 """Which worker scores which bed."""
 
+import contextlib
 import hashlib
 import os
 import secrets
@@ -52,6 +53,13 @@ class Ledger(msgspec.Struct):
             file.flush()
             os.fsync(file.fileno())
         partial.replace(folder / FILE_NAME)
+        # Or a power cut could undo the renaming. Not every system can sync a folder.
+        with contextlib.suppress(OSError):
+            handle = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(handle)
+            finally:
+                os.close(handle)
 
     def beds_of(self, worker: int) -> list[str]:
         return [bed for bed, owner in self.owners.items() if owner == worker]
