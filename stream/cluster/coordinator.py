@@ -6,15 +6,17 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import ray
 
 from replay.errors import InputError
+from stream.cluster.handover import Handover, take_back
 from stream.cluster.keeper import start_keeper
 from stream.cluster.placement import Ledger, home_of
-from stream.cluster.scout import Held
+from stream.cluster.scout import Scout
 from stream.cluster.worker import Plan, Whereabouts, Worker
 from stream.config import Config
 from stream.health import Health, log
@@ -39,6 +41,8 @@ class Coordinator:
         #: The last address of each worker, so that one that is down shows as down.
         self.urls: dict[int, str] = {}
         self.all_started = asyncio.Event()
+        self.scout = Scout(plan.mqtt, config.section("mqtt"), health, plan.group, ledger.owners)
+        self._any_started = asyncio.Event()
         self._plan = plan
         self._ledger = ledger
         self._folder = folder
@@ -47,6 +51,8 @@ class Coordinator:
         self._max_beds = config.limits.max_beds
         self._stopping = False
         self._idle_since: dict[str, float] = {}
+        #: At most one for each worker, since its store knows only the latest.
+        self._handovers: dict[int, Handover] = {}
         # Held while ownership changes, and while a worker starts from it.
         self._placing = asyncio.Lock()
         cpus = config.section("cluster").cpus_per_worker
@@ -59,7 +65,7 @@ class Coordinator:
     async def run(self, stop: asyncio.Event) -> None:
         supervisors = {n: asyncio.create_task(self._supervise(n)) for n in self._workers}
         placing = asyncio.create_task(self._keep_placing())
-        tasks = [*supervisors.values(), placing, asyncio.create_task(stop.wait())]
+        tasks = [*supervisors.values(), placing, *map(asyncio.create_task, (self._scout(), stop.wait()))]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in done:
@@ -67,13 +73,19 @@ class Coordinator:
             async with self._placing:
                 self._stopping = True
                 placing.cancel()
+                await self.scout.sync()
+                await self._place()
                 running = [supervisors[n] for n in self.up]
-                await self._ask_each("stop", dict.fromkeys(self.up, ()))
+                await self._ask_all("stop")
             await asyncio.gather(*running)
         finally:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _scout(self) -> None:
+        await self._any_started.wait()  # So that a refused login gets its one message, from a worker.
+        await self.scout.run()
 
     async def _supervise(self, number: int) -> None:
         worker, part = self._workers[number], f"worker {number}"
@@ -109,17 +121,17 @@ class Coordinator:
             log.warning("worker %d is down. The broker holds its beds' samples until it is back", number)
 
     async def _start(self, number: int, start: int) -> None:
-        worker, ledger = self._workers[number], self._ledger
-        known = set(ledger.owners)
-        arguments = (start, self._plan, self._keepers[number], ledger.beds_of(number), list(known))
-        starting = asyncio.ensure_future(worker.start.remote(*arguments))
+        async with self._placing:  # From here until it is up, its beds do not change.
+            own = self._ledger.beds_of(number)
+            arriving = self._handovers[number].beds if number in self._handovers else []
+        arguments = (start, self._plan, self._keepers[number], own, arriving)
+        starting = asyncio.ensure_future(self._workers[number].start.remote(*arguments))
         while not (await asyncio.wait([starting], timeout=SLOW_START_S))[0]:
             log.warning("worker %d has not started yet. Does the cluster have a free CPU for it?", number)
         where: Whereabouts = starting.result()
-        async with self._placing:  # Other workers' beds may have come and gone meanwhile.
-            await worker.collect.remote(list(ledger.owners.keys() - known))
-            await worker.watch.remote(list(known - ledger.owners.keys()))
+        async with self._placing:  # No exchange that began with its last process may go on with this one.
             self.up[number] = where
+        self._any_started.set()
         if where.url:
             self.urls[number] = where.url
         log.info("worker %d is up on %s (pid %d)", number, where.host, where.pid)
@@ -130,78 +142,68 @@ class Coordinator:
         if self.up.keys() == self._workers.keys():
             self.all_started.set()
 
-    async def _ask_each(self, method: str, arguments: Mapping[int, Sequence[Any]]) -> dict[int, Any]:
-        """The answers of those that are up. One that hangs is restarted, since its part is then in doubt."""
-
-        async def ask(number: int) -> tuple[int, Any] | None:
-            try:
-                async with asyncio.timeout(ANSWER_WITHIN_S):
-                    return number, await getattr(self._workers[number], method).remote(*arguments[number])
-            except TimeoutError:
-                log.warning("worker %d does not answer, and is being restarted", number)
-                ray.kill(self._workers[number], no_restart=False)
-            except ray.exceptions.RayError as error:  # Its supervisor sees a death too.
-                log.debug("worker %d: %s failed: %s", number, method, error)
+    async def _ask(self, number: int, method: str, *arguments: Any) -> Any:
+        """None if it is not up. One that hangs or fails is restarted, since its part is then in doubt."""
+        if number not in self.up:
             return None
+        try:
+            async with asyncio.timeout(ANSWER_WITHIN_S):
+                return await getattr(self._workers[number], method).remote(*arguments)
+        except (TimeoutError, ray.exceptions.RayTaskError) as error:
+            if self.up.pop(number, None):
+                cause = repr(error.cause) if isinstance(error, ray.exceptions.RayTaskError) else "no answer"
+                log.warning("worker %d is being restarted: %s", number, cause)
+                ray.kill(self._workers[number], no_restart=False)
+        except ray.exceptions.RayError as error:  # Its supervisor sees a death too.
+            log.debug("worker %d: %s failed: %s", number, method, error)
+        return None
 
-        return dict(filter(None, await asyncio.gather(*(ask(n) for n in arguments if n in self.up))))
-
-    async def _ask_all(self, method: str, *arguments: Any) -> dict[int, Any]:
-        return await self._ask_each(method, dict.fromkeys(self.up, arguments))
+    async def _ask_all(self, method: str) -> list[Any]:
+        return await asyncio.gather(*(self._ask(number, method) for number in self.up))
 
     async def _keep_placing(self) -> None:
         review_at = 0.0
         while True:
             async with self._placing:
-                sighted = {bed for beds in (await self._ask_all("sighted")).values() for bed in beds}
-                if sighted:
-                    await self._place(sorted(sighted))
-                elif time.monotonic() >= review_at and self.up.keys() == self._workers.keys():
+                await self._place()
+                settled = self.up.keys() == self._workers.keys() and not self._handovers
+                if settled and time.monotonic() >= review_at:
                     await self._review()
                     review_at = time.monotonic() + REVIEW_EVERY_S
             await asyncio.sleep(PLACE_EVERY_S)
 
-    async def _place(self, beds: list[str]) -> None:
-        """Subscribe first, then collect what the scouts caught: between them, no sample falls."""
+    async def _place(self) -> None:
+        if given := self._choose_owners():
+            await self._save_ledger()
+            names = await asyncio.to_thread(self._night_names, list(itertools.chain(*given.values())))
+            for number, beds in given.items():
+                self._handovers[number] = Handover(beds, [names[bed] for bed in beds if bed in names])
+        await asyncio.gather(*map(self._hand_over, self._handovers))
+
+    def _choose_owners(self) -> dict[int, list[str]]:
+        """Enter the new beds in the ledger. One whose worker cannot take it yet stays with the scout."""
         owners = self._ledger.owners
         # At first a bed waits for its home. Later it takes any worker, rather than wait out an outage.
         homes = tuple(n for n in self._homes if n in self.up or not self.all_started.is_set())
-        room = self._max_beds * len(self._homes) - len(owners)
-        given: defaultdict[int, list[str]] = defaultdict(list)
-        refused = []
-        settled = [bed for bed in beds if bed in owners]
-        for bed in beds:
-            if bed in owners or not homes or (home := home_of(bed, homes)) not in self.up:
-                continue
-            if room > 0:
-                room -= 1
-                owners[bed] = home
-                given[home].append(bed)
-            else:
+        new = []
+        for bed in sorted(bed for bed in self.scout.held if bed not in owners):
+            if len(owners) >= self._max_beds * len(self._homes):
                 self._health.problem("too_many_beds", f"bed {bed} was refused. Raise [limits] max_beds.")
-                refused.append(bed)
-        if refused:
-            await self._ask_all("collect", refused)
-            await self._ask_all("watch", refused)
-        if given:
-            await self._save_ledger()
-            await self._ask_each("subscribe", {n: (own,) for n, own in given.items()})
-        new = [bed for own in given.values() for bed in own]
-        scouted: Held = defaultdict(list)
-        for held in (await self._ask_all("collect", new + settled)).values():
-            for bed, messages in held.items():
-                scouted[bed] += messages
-        names = await asyncio.to_thread(self._night_names, new)
-        shares = {
-            n: ({bed: scouted[bed] for bed in own}, [names[bed] for bed in own if bed in names])
-            for n, own in given.items()
-        }
-        await self._ask_each("admit", shares)
+                self.scout.take([bed])
+                self.scout.forget([bed])
+            elif homes and (home := home_of(bed, homes)) in self.up and home not in self._handovers:
+                owners[bed] = home
+                new.append(bed)
+        return _by_owner(new, owners)
+
+    async def _hand_over(self, number: int) -> None:
+        if await self._handovers[number].attempt(self.scout, partial(self._ask, number)):
+            del self._handovers[number]
 
     def _night_names(self, beds: Sequence[str]) -> dict[str, tuple[str, str, int]]:
         """Each bed's naming state, from whichever worker had it last. It only ever grows."""
         names: dict[str, tuple[str, str, int]] = {}
-        for archive in find_archives(self._folder) if beds else ():
+        for archive in find_archives(self._folder):
             with contextlib.suppress(InputError):  # A database that is only now being made has no beds.
                 for row in archive.night_names(beds):
                     names[row[0]] = max(row, names.get(row[0], row))
@@ -210,24 +212,20 @@ class Coordinator:
     async def _review(self) -> None:
         """Take back the beds that are between nights and away from home, or long unused."""
         answers, now, owners = await self._ask_all("busy"), time.monotonic(), self._ledger.owners
-        busy = {bed for beds in answers.values() for bed in beds}
+        busy = {bed for beds in answers for bed in beds or ()}
         self._idle_since = {bed: self._idle_since.get(bed, now) for bed in owners if bed not in busy}
         due = [
             bed
             for bed, since in self._idle_since.items()
             if now - since >= FORGET_AFTER_S or owners[bed] != home_of(bed, self._homes)
         ]
-        if not due:
-            return
-        listening = await self._ask_all("watch", due)
-        if len(listening) == len(self._workers) and all(listening.values()):
-            released = await self._ask_each(
-                "release", {n: (own,) for n, own in _by_owner(due, owners).items()}
-            )
-            for bed in itertools.chain(*released.values()):
-                del owners[bed]
+        taken = await asyncio.gather(
+            *(take_back(own, self.scout, partial(self._ask, n)) for n, own in _by_owner(due, owners).items())
+        )
+        for bed in itertools.chain(*taken):
+            del owners[bed], self._idle_since[bed]
+        if any(taken) or "ledger" in self._health.faults:
             await self._save_ledger()
-        await self._ask_all("collect", [bed for bed in due if bed in owners])
 
     async def _save_ledger(self) -> None:
         try:

@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Coroutine
+import threading
+from collections.abc import Coroutine, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -64,7 +65,7 @@ def run_cluster(
                     await web.open()
                     parts.push_async_callback(web.close)
                 parts.push_async_callback(status.close)
-                beside = [_announce(coordinator.all_started, status, count)]
+                beside = [_announce((coordinator.all_started, coordinator.scout.connected), status, count)]
                 await _run_with(coordinator.run(stop), beside + ([follower.run()] if follower else []))
                 if follower:
                     follower.catch_up()
@@ -85,9 +86,10 @@ async def _run_with(main: Coroutine[Any, Any, None], beside: list[Coroutine[Any,
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def _announce(started: asyncio.Event, status: MqttLink, count: int) -> None:
+async def _announce(ready: Iterable[asyncio.Event], status: MqttLink, count: int) -> None:
     """Say `online` once samples can be sent. A broker that is not up yet is waited for."""
-    await started.wait()
+    for event in ready:
+        await event.wait()
     while not status.is_connected:
         try:
             await status.open()
@@ -103,12 +105,18 @@ class _Follower:
     def __init__(self, folder: Path, output: BinaryIO) -> None:
         self._folder = folder
         self._output = output
+        # Cancelling `run` does not stop its thread, which the last copy must not overtake.
+        self._copying = threading.Lock()
         self._copied = {archive.folder: archive.newest_record() for archive in self._archives()}
 
     def _archives(self) -> list[Archive]:
         return [archive for archive in find_archives(self._folder) if archive.folder != self._folder]
 
     def catch_up(self) -> None:
+        with self._copying:
+            self._copy()
+
+    def _copy(self) -> None:
         for archive in self._archives():
             with contextlib.suppress(InputError):  # A database that is only now being made has no records.
                 while rows := archive.records_after(self._copied.get(archive.folder, 0)):

@@ -25,6 +25,10 @@ from tests.stream.feeds import Bedside, by_bed, logged, night, side_by_side, sto
 from tests.support import APNEASTREAM, Mosquitto, find_program, free_port, listening, wait_until
 
 BEDS = [f"bed-{n}" for n in range(8)]
+#: Begins when its home, worker 1, is about to die.
+LATE = next(bed for n in range(100) if home_of(bed := f"late-{n}", (0, 1)) == 1)
+# On a busy machine, the wall clock must neither raise an alert nor shed the models.
+UNTIMED = "[alerts]\nsilent_s = 3600\n[service]\nshed_lag_s = 3600\n"
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +48,7 @@ def ray_address():
         patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
         patch.setenv("RAY_USAGE_STATS_ENABLED", "0")
         patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+        patch.setenv("RAY_memory_monitor_refresh_ms", "0")  # Or other processes' memory gets workers killed.
         port, log = free_port(), home / "ray.log"
         options = (
             f"start --head --block --node-ip-address=127.0.0.1 --port={port} --num-cpus=3 "
@@ -74,18 +79,32 @@ def beds_in_metrics(target):
     return set(re.findall(r'bed="([^"]+)"', get(f"http://{target}/metrics")))
 
 
+def beds_in_ward(http):
+    return sorted(row["bed"] for row in json.loads(get(f"http://{http}/api/ward"))["beds"])
+
+
+def until_its_last_record(packets):
+    """Cut so that whoever has heard all their records knows that every packet has been scored."""
+    records = unbroken(packets, end=False)
+    assert records
+    while unbroken(packets[:-1], end=False) == records:
+        packets = packets[:-1]
+    return packets
+
+
 @pytest.mark.skipif(not find_program("mosquitto"), reason="needs Mosquitto")
 def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
     ray_address, tmp_path, spawn, cli
 ):
     roles = [("spo2", "pulse", "ecg"), ("spo2", "flow"), ("spo2", "rr"), ("spo2",)]
     first = side_by_side(*(night(bed, 900, n, roles[n % 4], 3) for n, bed in enumerate(BEDS)))
-    ends = [EndNight(bed) for bed in BEDS]
+    late, everyone = night(LATE, 300, 8), [*BEDS, LATE]
+    ends = [EndNight(bed) for bed in everyone]
     # The same clock again, so a bed that has moved must still know its last night's id.
-    second = side_by_side(*(night(bed, 120, 9) for bed in BEDS))
+    second = side_by_side(*(until_its_last_record(night(bed, 120, 9)) for bed in everyone))
     a, b, c = (len(first) * n // 4 for n in (1, 2, 3))
     state, lines, log, config = (tmp_path / name for name in ("state", "out.jsonl", "log", "config.toml"))
-    config.write_text("[service]\nkeep_nights_open = true\n[state]\nsnapshot_s = 1\n")
+    config.write_text(f"{UNTIMED}keep_nights_open = true\n[state]\nsnapshot_s = 1\n")
     http = f"127.0.0.1:{free_port()}"
 
     with (
@@ -97,12 +116,13 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
         def start(*more):
             seen = len(bedside.statuses)
             options = ["--mqtt", broker.url, "--state", state, "--jsonl", lines, "--http", http]
+            options += ["--config", config]
             process = spawn(*APNEASTREAM, "run", "--cluster", ray_address, *options, *more, stderr=errors)
             wait_until(lambda: "online" in bedside.statuses[seen:] or process.poll() is not None, 300)
             assert process.poll() is None, log.read_text()
             return process
 
-        cluster = start("--config", config)
+        cluster = start()
         for message in first[:a]:  # Paced, so that the beds are placed while their samples flow.
             bedside.send([message], wait=False)
             time.sleep(0.003)
@@ -113,40 +133,46 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
         assert all(shares) and sorted(map(sorted, map(beds_in_metrics, group["targets"]))) == sorted(
             map(sorted, shares)
         )
-        assert sorted(row["bed"] for row in json.loads(get(f"http://{http}/api/ward"))["beds"]) == BEDS
+        wait_until(lambda: beds_in_ward(http) == BEDS)  # It leaves out a worker that is slow to answer.
         assert "</html>" in get(f"http://{http}/api/report?bed={BEDS[0]}")
         assert len(logged(log, "shares this node with its state")) == 2
 
         (pid,) = logged(log, r"worker 1 is up on \S+ \(pid (\d+)\)")
         bedside.send(first[a:b])
+        os.kill(int(pid), signal.SIGSTOP)
+        bedside.send(late[:20])
         os.kill(int(pid), signal.SIGKILL)
-        bedside.send(first[b:c])
-        bedside.wait_for(unbroken(first[:c], end=False), 300)
+        bedside.send([*first[b:c], *late[20:]])
+        bedside.wait_for(unbroken([*first[:c], *late], end=False), 300)
+        wait_until(lambda: len(logged(log, "worker 1 is up")) > 1)
         assert len(logged(log, "worker 1 is up")) == 2
         cluster.terminate()
         assert cluster.wait(120) == 0, log.read_text()
 
         bedside.send(first[c:])
         before = Ledger.load(state).owners
+        config.write_text(UNTIMED)
         cluster = start("--workers", 3)
         assert Ledger.load(state).owners == before
         bedside.send(ends)
-        staying = {bed: owner for bed, owner in before.items() if home_of(bed, (0, 1, 2)) != 2}
-        assert 0 < len(BEDS) - len(staying) <= len(BEDS) / 2
+        homes = {bed: home_of(bed, (0, 1, 2)) for bed in everyone}
+        staying = {bed: owner for bed, owner in before.items() if owner == homes[bed]}
+        moving = [bed for bed in BEDS if bed not in staying]
+        assert 0 < len(moving) <= len(BEDS) / 2 and {homes[bed] for bed in moving} == {2}
         wait_until(lambda: Ledger.load(state).owners == staying)
         bedside.send(second)
-        bedside.wait_for(unbroken([*first, *ends, *second], end=False))
-        assert Ledger.load(state).owners == dict.fromkeys(BEDS, 2) | staying
+        bedside.wait_for(unbroken([*first, *late, *ends, *second], end=False))
+        assert Ledger.load(state).owners == homes
         cluster.terminate()
         assert cluster.wait(120) == 0, log.read_text()
-        expected = unbroken([*first, *ends, *second])
+        expected = unbroken([*first, *late, *ends, *second])
         bedside.wait_for(expected)
 
     assert by_bed(bedside.records) == expected
     assert by_bed(map(json.loads, lines.read_text().splitlines())) == expected
     kept = [record for archive in find_archives(state) for own in stored(archive).values() for record in own]
     assert by_bed(kept) == expected and len(kept) == sum(map(len, expected.values()))
-    assert len(cli("nights", "list", "--json", "--state", state).stdout.splitlines()) == 2 * len(BEDS)
+    assert len(cli("nights", "list", "--json", "--state", state).stdout.splitlines()) == 2 * len(everyone)
 
 
 def test_a_keeper_refuses_a_worker_that_has_been_replaced(tmp_path):

@@ -1,13 +1,9 @@
 from collections import Counter
 
-import numpy as np
 import pytest
 
-from replay.chunk import Chunk
 from replay.errors import InputError
-from stream.cluster.gate import joined
 from stream.cluster.placement import FILE_NAME, Ledger, home_of
-from stream.messages import EndNight, Packet
 
 BEDS = [f"bed-{n}" for n in range(3000)]
 
@@ -28,13 +24,3 @@ def test_the_ledger_comes_back_and_a_damaged_or_newer_one_is_refused(tmp_path):
         (tmp_path / FILE_NAME).write_text(text)
         with pytest.raises(InputError, match=cause):
             Ledger.load(tmp_path)
-
-
-def test_scouted_samples_go_in_order_before_the_direct_ones_without_overlap():
-    values = np.zeros(1, np.float32)
-    spo2 = [Packet("a", [Chunk("spo2", t, 1.0, values)]) for t in range(5)]
-    ecg = Packet("a", [Chunk("ecg", 3, 100.0, values)])
-    end = EndNight("a")
-    scouted = [spo2[0], spo2[2], ecg, spo2[4], spo2[1], spo2[3], end]
-    assert joined(scouted, [*spo2[3:], end]) == [*spo2[:3], ecg, *spo2[3:], end]
-    assert joined(scouted, []) == [*spo2[:3], ecg, *spo2[3:], end]
