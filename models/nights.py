@@ -12,9 +12,8 @@ from tqdm import tqdm
 from replay.base import DEFAULT_OPTIONS, ReadOptions
 from replay.collection import NightEntry, list_nights
 from replay.errors import InputError
-from replay.labels import find_labels
-from replay.recording import merge, open_recording
 from stream.engine import Engine
+from stream.evaluation.night import labels_of, open_night
 from stream.frame import EPOCH_S, GRID_HZ, Frame
 from stream.inference import ModelSet
 from stream.scoring import outputs_of
@@ -88,7 +87,7 @@ def load_nights(
 
 
 def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> Night | None:
-    labels = next(filter(None, (find_labels(path, reading) for path in entry.paths)), None)
+    labels = labels_of(entry, reading)
     if labels is None:
         log.warning("%s has no labels and is left out.", entry.paths[0])
         return None
@@ -96,7 +95,7 @@ def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> 
     rows = labels.as_epochs(2 * EPOCH_S if by_minute else EPOCH_S)
     if not len(rows):
         return None
-    recording = merge([open_recording(path, reading) for path in entry.paths])
+    recording = open_night(entry, reading)
     engine = Engine(models=ModelSet(()), raise_errors=True)
     frames = [output.frame for output in outputs_of(recording, engine)]
     if not frames or frames[-1].end < 2 * EPOCH_S:

@@ -126,6 +126,7 @@ def _collection(results: Sequence[NightResult], severity_per_h: Sequence[float])
                 epochs[method].append(rows)
     return {
         "stand_ins": sorted({result.stand_in for result in results if result.stand_in}),
+        "simulated": sum(bool(result.final.get("simulated")) for result in results),
         "nights": nights,
         "epochs": {method: _epoch_agreement(rows, method) for method, rows in epochs.items()},
         "index": {method: _index_agreement(np.array(rows), severity_per_h) for method, rows in pairs.items()},

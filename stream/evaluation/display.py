@@ -10,7 +10,7 @@ from stream.table import figure, table
 
 CLOSING = (
     "Learned models count only on people outside their training set. An unknown epoch counts as normal.\n"
-    "Training nights are known by subject or file name, so a renamed copy of one passes for unseen.\n"
+    "Training nights are known by name only: a renamed copy, or one under a new subject, passes for unseen.\n"
     "The polygraphy and QRS rules were tuned on some public nights: docs/accuracy.md names them."
 )
 
@@ -33,6 +33,8 @@ def _collection(name: str, found: Figures) -> list[str]:
     nights = found["nights"]
     parts = [f"## {name}: {len(nights)} night{'s' * (len(nights) > 1)}"]
     parts += [f"No AHI is given: the reference is a stand-in, {text}." for text in found["stand_ins"]]
+    if found["simulated"]:
+        parts.append(f"{found['simulated']} of these are simulated: figures on them are not accuracy.")
     if any(night["reference"] is not None or night["trained_on_by"] for night in nights):
         parts.append(_nights(nights))
     if seen := sum(bool(night["trained_on_by"]) for night in nights):

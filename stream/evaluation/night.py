@@ -1,22 +1,28 @@
 """One labelled night through the engine, set beside its labels."""
 
 import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from replay.collection import NightEntry
 from replay.errors import InputError
+from replay.label_files import label_files
 from replay.labels import Labels, find_labels
-from replay.recording import ReadOptions, merge, open_recording
+from replay.recording import ReadOptions, Recording, merge, open_recording
 from stream.config import Config, merged
+from stream.engine import Engine
 from stream.evaluation.folds import RULE_INTERVALS, held_out_models, trained_on
 from stream.evaluation.statistics import matched_beats
+from stream.frame import EPOCH_S, Evidence
 from stream.messages import Record
-from stream.scoring import score
+from stream.scoring import outputs_of
 
 # What each method's output means: a minute of disordered breathing, or the epoch that marks an event.
 TARGET_S = {"polygraphy": 60, "ecg": 60, "spo2": 30, "fused": 30}
+#: Labels that are early by less than this still fall in nearly the same epochs.
+_MAX_LEAD_S = 5
 
 
 class NightResult(NamedTuple):
@@ -35,20 +41,46 @@ class NightResult(NamedTuple):
     beats: tuple[int, int, int] | None
 
 
+def labels_of(entry: NightEntry, reading: ReadOptions) -> Labels | None:
+    """From whichever of the night's files has them, provided that they count from the night's start."""
+    for path in entry.paths:
+        if (labels := find_labels(path, reading)) is None:
+            continue
+        files = label_files(path)
+        # Our CSV labels count from the night's start, and other formats from that of their own file.
+        if len(entry.paths) > 1 and not (files["events"] or files["epochs"] or files["beats"]):
+            own = open_recording(path, reading)
+            if own.dated and (lead_s := own.start - open_night(entry, reading).start) >= _MAX_LEAD_S:
+                raise InputError(
+                    f"{path}: another file of this night starts {lead_s:.0f} s earlier, which would shift "
+                    f"its labels. Trim that file, or give {entry.name}.events.csv from the earlier start."
+                )
+        return labels
+    return None
+
+
+def open_night(entry: NightEntry, reading: ReadOptions) -> Recording:
+    return merge(open_recording(path, reading) for path in entry.paths)
+
+
 def evaluate_night(
     entry: NightEntry, tables: dict[str, Any], reading: ReadOptions, held_out: bool = True
 ) -> NightResult | str:
     """The result, or why there is none."""
     try:
-        labels = find_labels(entry.paths[0], reading)
+        labels = labels_of(entry, reading)
         if labels is None and entry.ahi is None:
             return f"{entry.paths[0]}: left out, having no labels. See docs/files.md for their names."
         labels = labels or Labels()
         config = Config(merged(tables, {"beats": {"emit": len(labels.beats) > 0}}))
         known_as = (entry.subject, f"{entry.collection}/{entry.name}")
         models = held_out_models(*known_as, models=config.model_set()) if held_out else config.model_set()
-        recording = merge(open_recording(path, reading) for path in entry.paths)
-        records = list(score(recording, config, models=models))
+        recording = open_night(entry, reading)
+        records: list[Record] = []
+        breathing: list[Evidence] = []
+        for output in outputs_of(recording, Engine(config, models=models, raise_errors=True)):
+            records += output.records
+            breathing += [piece for piece in output.frame.evidence if piece.method == "polygraphy"]
     except InputError as error:
         return str(error)
     indexes = [record for record in records if record["type"] == "index"]
@@ -62,7 +94,7 @@ def evaluate_night(
         *_reference(entry, labels, recording.duration_s),
         indexes[-1],
         [index for index in indexes[:-1] if index["decided_at"] % 3600 == 0],
-        _epochs(records, labels, indexes[-1]),
+        _epochs(records, breathing, labels, indexes[-1]),
         beats,
     )
 
@@ -77,7 +109,9 @@ def _reference(entry: NightEntry, labels: Labels, duration_s: float) -> tuple[fl
     return None, None
 
 
-def _epochs(records: list[Record], labels: Labels, final: Record) -> dict[str, np.ndarray]:
+def _epochs(
+    records: list[Record], breathing: list[Evidence], labels: Labels, final: Record
+) -> dict[str, np.ndarray]:
     """Each method is set only against labels of its own target, given as such or made from events."""
     pairs = {}
     for method, target_s in TARGET_S.items():
@@ -87,7 +121,7 @@ def _epochs(records: list[Record], labels: Labels, final: Record) -> dict[str, n
         if method == "polygraphy":
             said = None
             if final["estimates"].get(method) is not None:
-                said = _minutes_touched(records, rows[:, 0])
+                said = _minutes_touched(records, breathing, rows[:, 0])
             elif final["quality"].keys() & {"flow", "thorax", "abdomen"}:
                 said = np.full(len(rows), np.nan)
         else:
@@ -97,8 +131,13 @@ def _epochs(records: list[Record], labels: Labels, final: Record) -> dict[str, n
     return pairs
 
 
-def _minutes_touched(records: list[Record], onsets: np.ndarray) -> np.ndarray:
-    touched = np.zeros(len(onsets))
+def _minutes_touched(records: list[Record], breathing: list[Evidence], onsets: np.ndarray) -> np.ndarray:
+    """Without an event, a minute is unknown unless half of it had valid breathing signal."""
+    valid_s: defaultdict[float, float] = defaultdict(float)
+    for piece in breathing:
+        valid_s[piece.onset // EPOCH_S] += piece.seconds
+    watched = [valid_s[epoch] + valid_s[epoch + 1] >= EPOCH_S for epoch in onsets // EPOCH_S]
+    touched = np.where(watched, 0, np.nan)
     for record in records:
         if record["type"] == "event" and record["kind"] in ("apnea", "hypopnea"):
             touched[(onsets < record["onset"] + record["duration"]) & (onsets + 60 > record["onset"])] = 1

@@ -96,5 +96,6 @@ def test_a_users_own_folder(evaluate, tmp_path):
     (tmp_path / "broken.edf").write_bytes(b"0       ")
     found, done = evaluate(tmp_path, "--plot", tmp_path / "plot.png")
     assert found["collections"][tmp_path.name]["index"]["polygraphy"]["nights"] == 5
+    assert "5 of these are simulated" in done.stdout
     assert "broken.edf" in done.stderr
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
