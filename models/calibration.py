@@ -13,9 +13,13 @@ from stream.operators.interval import COVERAGE, Spread, to_scale
 
 EPOCHS_PER_H = 3600 / EPOCH_S
 MIN_HOURS = 1 / 6
-#: Fewer nights than this support no fit at all; fewer than `ENOUGH_NIGHTS`, no percentile.
-MIN_NIGHTS = 4
-ENOUGH_NIGHTS = 20
+#: Fewer people than this support no fit at all; fewer than `ENOUGH_PEOPLE`, no percentile. One person's
+#: nights err alike, so however many they are, they do not show how far the next person will be off.
+MIN_PEOPLE = 4
+ENOUGH_PEOPLE = 20
+#: A handful of people cannot show how far sleepers, scorers and sensors differ, so their interval is
+#: never narrower than this: about 8 to 24 around an index of 15 after a whole night.
+FEW_PEOPLE_SPREAD = Spread(floor=0.9, early=1.2)
 #: Where nights with a true AHI are too few to stand alone, each counts as this many stand-ins.
 TRUE_AHI_WEIGHT = 3.0
 _CHECKED_HOURS = (MIN_HOURS, 0.5, 1, 2, 4, np.inf)
@@ -43,11 +47,15 @@ def with_reference(courses: Sequence[Course]) -> list[Course]:
     return [c for c in courses if c.night.reference_ahi is not None and c.seconds.sum() >= MIN_HOURS * 3600]
 
 
+def people(courses: Sequence[Course]) -> int:
+    return len({course.night.subject for course in courses})
+
+
 def for_fitting(courses: Sequence[Course]) -> list[Course]:
     """The nights with a true AHI if they are enough, else those with a stand-in too."""
     usable = with_reference(courses)
     true = [course for course in usable if course.night.ahi is not None]
-    return true if len(true) >= ENOUGH_NIGHTS else usable
+    return true if people(true) >= ENOUGH_PEOPLE else usable
 
 
 def describe(courses: Sequence[Course]) -> str:
@@ -55,6 +63,8 @@ def describe(courses: Sequence[Course]) -> str:
     text = f"{true} nights with a true AHI"
     if true < len(courses):
         text += f" and {len(courses) - true} with a stand-in (labelled events or apneic 30 s epochs per hour)"
+    if (count := people(courses)) < ENOUGH_PEOPLE:
+        text += f", from only {count} people: too few to validate the interval"
     return text
 
 
@@ -70,7 +80,7 @@ def fit_line(courses: Sequence[Course]) -> tuple[float, float]:
     The loss is robust, so that a few missed nights do not lift every healthy one. The offset is never
     positive: a night in which nothing is found has an index of 0.
     """
-    if len(courses) < MIN_NIGHTS:
+    if people(courses) < MIN_PEOPLE:
         return 1.0, 0.0
     reference, weights = _references(courses)
     raw = np.array([course.after()[0] for course in courses])
@@ -83,10 +93,10 @@ def fit_line(courses: Sequence[Course]) -> tuple[float, float]:
     return round(float(slope), 4), round(float(per_h) / EPOCHS_PER_H, 5)
 
 
-def _limit(errors: np.ndarray, weights: np.ndarray) -> float:
+def _limit(errors: np.ndarray, weights: np.ndarray, few: bool) -> float:
     """The size that a new night's error stays within, with the chance `COVERAGE`."""
     count = len(errors)
-    if count < ENOUGH_NIGHTS:
+    if few:
         predicted = stats.t.ppf((1 + COVERAGE) / 2, count - 1) * np.sqrt(np.sum(errors**2) / (count - 1))
         return float(max(predicted, np.abs(errors).max()))
     return float(
@@ -96,23 +106,27 @@ def _limit(errors: np.ndarray, weights: np.ndarray) -> float:
 
 def fit_spread(courses: Sequence[Course], recentre: bool = False) -> Spread | None:
     """With `recentre`, the interval also takes up the bias of a method that is reported uncalibrated."""
-    if len(courses) < MIN_NIGHTS:
+    if people(courses) < MIN_PEOPLE:
         return None
+    few = people(courses) < ENOUGH_PEOPLE
     reference, weights = _references(courses)
     # [moment, night]
     estimates, hours = np.array([[c.after(h) for c in courses] for h in _CHECKED_HOURS]).transpose(2, 0, 1)
     scaled = _to_scale(estimates)
     slope, offset = 1.0, 0.0
-    if recentre and len(courses) >= ENOUGH_NIGHTS and np.ptp(scaled[-1]) > 1:
+    if recentre and not few and np.ptp(scaled[-1]) > 1:
         slope, offset = np.polyfit(scaled[-1], reference, 1, w=np.sqrt(weights))
     errors = reference - (offset + slope * scaled)
-    squares = np.array([_limit(row, weights) for row in errors]) ** 2 + 1e-4
+    squares = np.array([_limit(row, weights, few) for row in errors]) ** 2 + 1e-4
     terms = np.column_stack([np.ones(len(hours)), 1 / np.median(hours, axis=1)])
     floor, early = np.sqrt(optimize.nnls(terms / squares[:, None], np.ones(len(squares)))[0])
     floor, early = max(floor, 0.1), max(early, 0.3 * floor)
     # The shape comes from the whole course of the night; the size is set where it matters most, at its end.
-    size = max(_limit(errors[-1] / np.sqrt(floor**2 + early**2 / hours[-1]), weights), 0.5)
-    return Spread(*(round(float(value), 4) for value in (floor * size, early * size, slope, offset)))
+    size = max(_limit(errors[-1] / np.sqrt(floor**2 + early**2 / hours[-1]), weights, few), 0.5)
+    floor, early = floor * size, early * size
+    if few:
+        floor, early = max(floor, FEW_PEOPLE_SPREAD.floor), max(early, FEW_PEOPLE_SPREAD.early)
+    return Spread(*(round(float(value), 4) for value in (floor, early, slope, offset)))
 
 
 def index_figures(results: Sequence[tuple[Course, Spread | None]]) -> dict[str, Any]:

@@ -70,7 +70,7 @@ def score_night(name: str, network: Scoring, night: Night) -> Scored:
 def train_epoch_model(run: Run, plan: Plan, nights: Sequence[Night], needs: str) -> None:
     trained: list[tuple[Split, Scoring]] = []
     unseen: list[Scored] = []
-    for split in run.splits(nights, needs):
+    for split in run.splits(plan.name, nights, needs):
         log.info("%s: training on %d nights for %s", plan.name, len(split.train), split.folder)
         seeds = range(split.seed * plan.members, (split.seed + 1) * plan.members)
         networks = [fit(plan, split.train, run.steps(plan.steps), seed) for seed in seeds]
@@ -88,12 +88,13 @@ def train_epoch_model(run: Run, plan: Plan, nights: Sequence[Night], needs: str)
         }
         _export(plan, split, scoring, fits[split.fold], figures)
     log.info("%s on unseen people: %s", plan.name, msgspec.json.encode(figures).decode())
+    log.info("%s: %s", plan.name, fits[None].basis)
 
 
 def _calibrate(unseen: Sequence[Scored]) -> _Fit:
     courses = calibration.for_fitting([scored.course for scored in unseen])
-    if len(courses) < calibration.MIN_NIGHTS:
-        return _Fit(1.0, 0.0, None, "Not calibrated: too few held-out nights with a reference AHI.")
+    if calibration.people(courses) < calibration.MIN_PEOPLE:
+        return _Fit(1.0, 0.0, None, "Not calibrated: too few held-out people with a reference AHI.")
     slope, offset = calibration.fit_line(courses)
     spread = calibration.fit_spread([course.calibrated(slope, offset) for course in courses])
     return _Fit(slope, offset, spread, f"Held-out scores of {calibration.describe(courses)}.")

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import re
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ import numpy as np
 import onnx
 import torch
 
+from models.nights import Night
 from models.probe import add_probe
 from models.recipe import Split
 from stream.explain.probe import ACTIVATIONS
@@ -32,15 +34,22 @@ CREDITS = {
 }
 
 
+def _credit(night: Night) -> str:
+    # Anyone may call a folder "polygraphy" or "full": only Apnea-ECG's own records get its credit.
+    credit = CREDITS.get(night.collection)
+    if credit is None or (credit == _APNEA_ECG and not re.fullmatch(r"[abcx]\d\d(e?r)?", night.name)):
+        return f"{night.collection}: the user's own data."
+    return credit
+
+
 def provenance(split: Split) -> dict[str, Any]:
     """The fields of a card that say whom a model learned from."""
     held_out = "nobody" if split.fold is None else f"fold {split.fold}"
-    collections = sorted({night.collection for night in split.train})
     return {
         "subjects": sorted({night.subject for night in split.train}),
         "nights": sorted(night.key for night in split.train),
         "split": f"By subject, stratified by source and severity; {held_out} held out. Seed {split.seed}.",
-        "credits": sorted({CREDITS.get(name, f"{name}: the user's own data.") for name in collections}),
+        "credits": sorted({_credit(night) for night in split.train}),
     }
 
 

@@ -180,7 +180,8 @@ def train(run: Run) -> None:
         if (density := events_per_second(night)) is not None and _usable(night, density)
     }
     held_out: list[tuple[str, float, float, float]] = []
-    for split in run.splits(list(densities), needs="20 min of SpO2 with 30 s labels, events or an AHI"):
+    needs = "20 min of SpO2 with 30 s labels, events or an AHI"
+    for split in run.splits(Inception.model_name, list(densities), needs):
         network, example = _fit(split, densities, run.steps(STEPS))
         export(
             network,

@@ -7,25 +7,27 @@ import msgspec
 import numpy as np
 
 from models.calibration import (
-    ENOUGH_NIGHTS,
+    ENOUGH_PEOPLE,
+    MIN_PEOPLE,
     Course,
     describe,
     fit_spread,
     for_fitting,
     index_figures,
+    people,
     with_reference,
 )
 from models.export import provenance, write_json
 from models.nights import Night
 from models.recipe import Run
+from stream.evaluation.folds import RULE_INTERVALS
 from stream.operators.interval import FILE_NAME, RuleIntervals, Spread
 
 log = logging.getLogger(__name__)
 
-METHODS = ("odi3", "polygraphy")
-#: A handful of nights cannot show how far scorers and sensors differ, so their interval is never
-#: narrower than this: about 8 to 24 around an index of 15 after a whole night.
-FEW_NIGHTS_SPREAD = Spread(floor=0.9, early=1.2)
+#: By method, the people that it takes to replace the shipped interval. That of `odi3` rests on dozens,
+#: and a few on whom it happens to do well must not narrow it.
+METHODS = {"odi3": ENOUGH_PEOPLE, "polygraphy": MIN_PEOPLE}
 
 
 def _courses(nights: list[Night], method: str) -> list[Course]:
@@ -38,27 +40,20 @@ def _courses(nights: list[Night], method: str) -> list[Course]:
     return with_reference(courses)
 
 
-def _fit(courses: list[Course]) -> Spread:
-    spread = fit_spread(courses, recentre=True) or FEW_NIGHTS_SPREAD
-    if len(courses) >= ENOUGH_NIGHTS:
-        return spread
-    return Spread(max(spread.floor, FEW_NIGHTS_SPREAD.floor), max(spread.early, FEW_NIGHTS_SPREAD.early))
-
-
 def train(run: Run) -> None:
     nights = [night for night in run.nights if any(_courses([night], method) for method in METHODS)]
     unseen: dict[str, list[tuple[Course, Spread]]] = defaultdict(list)
-    for split in run.splits(nights, "SpO2 or airflow, and an AHI, events or 30 s labels"):
-        used = {method: found for method in METHODS if (found := for_fitting(_courses(split.train, method)))}
-        spreads = {method: _fit(courses) for method, courses in used.items()}
-        for method, spread in spreads.items():
-            unseen[method] += [(course, spread) for course in _courses(split.held_out, method)]
-        limits = [
-            f"{method}: calibrated on {describe(courses)}."
-            + ("" if len(courses) >= ENOUGH_NIGHTS else " Too few to validate it, so it is set wide.")
-            for method, courses in used.items()
-        ]
+    for split in run.splits(RULE_INTERVALS, nights, "SpO2 or airflow, and an AHI, events or 30 s labels"):
+        spreads, limits = {}, []
+        for method, needed in METHODS.items():
+            courses = for_fitting(_courses(split.train, method))
+            if people(courses) >= needed and (spread := fit_spread(courses, recentre=True)):
+                spreads[method] = spread
+                unseen[method] += [(course, spread) for course in _courses(split.held_out, method)]
+                limits.append(f"{method}: calibrated on {describe(courses)}.")
+            else:
+                limits.append(f"{method}: fewer than {needed} people, so the shipped interval stays.")
         figures = {name: index_figures(rows) for name, rows in unseen.items() if rows and split.fold is None}
         content = RuleIntervals(methods=spreads, figures=figures, limits=limits, **provenance(split))
         write_json(split.folder / FILE_NAME, content)
-    log.info("interval: %s", msgspec.json.encode(figures).decode())
+    log.info("interval: %s On unseen people: %s", " ".join(limits), msgspec.json.encode(figures).decode())

@@ -115,7 +115,7 @@ def _predicted_class(night: Night, split: Split) -> int:
 def train(run: Run) -> None:
     starts = {night: found for night in run.nights if (found := _usable_starts(night))}
     right: list[bool] = []
-    for split in run.splits(list(starts), needs="10 min of raw ECG"):
+    for split in run.splits(RawEcg.model_name, list(starts), needs="10 min of raw ECG"):
         network, example = _fit(split, starts, run.steps(STEPS))
         figures = {"nights": len(right), "adult_severity_accuracy": round(sum(right) / max(len(right), 1), 3)}
         export(

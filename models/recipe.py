@@ -72,16 +72,21 @@ class Run:
     def steps(self, usual: int) -> int:
         return max(2, round(usual * self.effort))
 
-    def splits(self, nights: Sequence[Night], needs: str) -> Iterator[Split]:
+    def splits(self, name: str, nights: Sequence[Night], needs: str) -> Iterator[Split]:
         """Each fold, then everyone: so the last card can quote the folds' held-out figures.
 
-        `nights` are those that the model can learn from, and `needs` says what they must have.
+        `nights` are those that the model `name` can learn from, and `needs` says what they must have.
+        Its folds from an earlier run are removed, or `evaluate` would give their figures for the new model.
         """
         if not nights:
             raise NoNightsError(f"no labelled night has {needs}. Add some, or train another model.")
+        for suffix in ("onnx", "json"):
+            for stale in self.out.glob(f"folds/*/{name}.{suffix}"):
+                stale.unlink()
         for fold in range(self.folds):
             train = [night for night in nights if self.fold_of(night.subject) != fold]
             held_out = [night for night in nights if self.fold_of(night.subject) == fold]
-            if train:
+            # With fewer people than folds, some folds hold nobody out and would repeat the final model.
+            if train and fold in self._folds.values():
                 yield Split(fold, self.out / "folds" / str(fold), train, held_out, self.seed * 100 + fold + 1)
         yield Split(None, self.out, list(nights), [], self.seed * 100)

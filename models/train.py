@@ -1,6 +1,6 @@
 """The training command: `python -m models.train NIGHTS --out FOLDER`."""
 
-import importlib
+import importlib.util
 import logging
 import sys
 import tempfile
@@ -9,6 +9,7 @@ from types import ModuleType
 
 import click
 
+from models.calibration import ENOUGH_PEOPLE
 from models.nights import load_nights
 from models.recipe import FOLDS, NoNightsError, Run
 from replay.base import ReadOptions
@@ -54,6 +55,9 @@ def command(
     reading: ReadOptions,
 ) -> None:
     """Train models on the labelled nights in FOLDER, export and check them, and write their cards."""
+    if missing := [name for name in ("torch", "onnx", "sklearn") if not importlib.util.find_spec(name)]:
+        click.echo(f"Error: training needs {', '.join(missing)}. Run: pip install -e '.[train]'", err=True)
+        sys.exit(2)
     import torch
 
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
@@ -95,6 +99,14 @@ def _train(run: Run, recipes: list[ModuleType], skip_unfit: bool) -> None:
             if not skip_unfit or skipped == len(recipes):
                 raise
             logging.warning("Skipping %s: %s", recipe.__name__.removeprefix("models."), error)
+    if (people := len({night.subject for night in run.nights})) < ENOUGH_PEOPLE or run.folds < 2:
+        logging.warning(
+            "These models are not validated: that takes %d people and --folds 2 or more, and there were %d "
+            "and %d. They may be far worse than the shipped ones that they replace.",
+            ENOUGH_PEOPLE,
+            people,
+            run.folds,
+        )
 
 
 if __name__ == "__main__":

@@ -180,7 +180,8 @@ def train(run: Run) -> None:
         if night.spo2 is not None
     }
     held_out: dict[str, dict[float, list[tuple[bool, float]]]] = defaultdict(lambda: defaultdict(list))
-    for split in run.splits(list(rows), needs="an hour of SpO2, or flow, with 30 s labels, events or an AHI"):
+    needs = "an hour of SpO2, or flow, with 30 s labels, events or an AHI"
+    for split in run.splits(Wavelet.model_name, list(rows), needs):
         rng = np.random.default_rng(split.seed)
         network, selected, thresholds = Regressions(), {}, {}
         for name in REGRESSIONS:

@@ -1,18 +1,26 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from models import augment
-from models.calibration import Course, fit_line, fit_spread, for_fitting, index_figures
+from models import augment, interval
+from models.calibration import Course, describe, fit_line, fit_spread, for_fitting, index_figures
 from models.nights import Night
+from models.recipe import Run
+from stream.inference import SHIPPED, ModelSet
+from stream.operators.interval import spread_of
 
 LABELS = np.array([[0, 30, 0.0]])
+SUBJECTS = map(str, itertools.count())
 
 
-def course(ahi, per_h, rng=None):
+def course(ahi, per_h, rng=None, subject=None):
     events = np.full(900, per_h / 120) if rng is None else rng.poisson(per_h / 120, 900)
-    return Course(Night("c", "n", "s", 27000, LABELS, ahi=ahi), np.full(900, 30.0), events)
+    return Course(
+        Night("c", "n", subject or next(SUBJECTS), 27000, LABELS, ahi=ahi), np.full(900, 30.0), events
+    )
 
 
 def noisy(count, seed, bias=1.0):
@@ -38,6 +46,27 @@ def test_the_interval_covers_nine_in_ten_new_nights(bias, recentre):
 def test_too_few_nights_give_no_calibration():
     assert fit_line(noisy(3, 0)) == (1, 0)
     assert fit_spread(noisy(3, 0)) is None
+
+
+def test_many_nights_of_two_people_give_no_calibration():
+    courses = [course(20 + i, 10 + i, subject="ab"[i % 2]) for i in range(30)]
+    assert fit_line(courses) == (1, 0)
+    assert fit_spread(courses) is None
+
+
+def test_a_few_people_who_were_easy_give_no_tight_interval():
+    courses = [course(0, 0) for _ in range(5)]
+    low, high = fit_spread(courses).bounds(15, 8)
+    assert low < 9 and high > 23
+    assert "too few to validate" in describe(courses)
+
+
+@pytest.mark.parametrize(("count", "replaced"), [(1, False), (19, False), (20, True)])
+def test_a_few_people_do_not_narrow_the_shipped_interval_of_odi3(tmp_path, count, replaced):
+    evidence = {"odi3": np.array([[30 * i + 30, 30 * i, 30, 0.125] for i in range(120)])}
+    nights = [Night("c", f"n{i}", f"s{i}", 3600, LABELS, ahi=15, evidence=evidence) for i in range(count)]
+    interval.train(Run(nights, tmp_path, folds=0))
+    assert (spread_of(ModelSet([tmp_path, SHIPPED]), "odi3") != spread_of(ModelSet(), "odi3")) == replaced
 
 
 def test_stand_ins_are_used_only_when_true_figures_are_few():

@@ -41,7 +41,7 @@ def test_a_trained_model_is_loaded_through_the_config(nights, folder):
 
 
 def test_training_moves_every_layer(night, tmp_path):
-    split = next(Run([night], tmp_path, folds=0).splits([night], "ECG"))
+    split = next(Run([night], tmp_path, folds=0).splits("raw_ecg", [night], "ECG"))
     torch.manual_seed(split.seed)
     before = dict(raw_ecg.RawEcgNetwork().named_parameters())
     trained, _ = raw_ecg._fit(split, {night: [0, 60000]}, 1)

@@ -1,4 +1,6 @@
+import shutil
 import struct
+import sys
 from dataclasses import replace
 
 import edfio
@@ -10,7 +12,7 @@ from click.testing import CliRunner
 from models import devices, ecg, fused, spo2
 from models.epoch_network import EVENT, HYPOPNEA, MINUTE
 from models.epoch_training import RATE, targets
-from models.export import export
+from models.export import export, provenance
 from models.fused import with_both_signals
 from models.nights import Night, load_nights
 from models.recipe import FOLDS, Run, Split, assign_folds
@@ -158,12 +160,19 @@ def test_unusable_folders_get_one_message(tmp_path):
     assert (result.exit_code, "cannot write" in result.stderr) == (2, True)
 
 
-def test_one_short_night_trains_whatever_it_has_signals_for(tmp_path):
+def test_one_short_night_trains_whatever_it_has_signals_for(tmp_path, caplog):
     night = simulate("a", 0, 400, 40, roles=("rr",))
     write_edf(night, tmp_path / "a.edf")
     csv_events(tmp_path / "a.edf", night.events)
     assert train(tmp_path, "--out", tmp_path / "out", "--effort", 0.001, "--folds", 1).exit_code == 0
     assert sorted(path.name for path in (tmp_path / "out").glob("*.*")) == ["ecg.json", "ecg.onnx"]
+    assert "not validated" in caplog.text
+
+
+def test_a_plain_install_is_told_what_training_needs(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    result = train(tmp_path, "--out", tmp_path / "out")
+    assert (result.exit_code, "needs onnx" in result.stderr) == (2, True)
 
 
 def labelled(name, subject, apneic, label_s=60, **fields):
@@ -183,13 +192,34 @@ def test_a_graph_that_differs_from_the_network_is_not_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_folds_keep_people_together_and_share_out_severity():
+def test_folds_keep_people_together_and_share_out_severity(tmp_path):
     nights = [labelled(f"{i}{n}", f"s{i}", [1] * i + [0] * (20 - i)) for i in range(20) for n in "ab"]
     folds = assign_folds(nights, 5)
     assert assign_folds(nights[::-1], 5) == folds
     assert [sum(i for i in range(20) if folds[f"s{i}"] == fold) for fold in range(5)] == [38] * 5
-    for split in Run(nights, SHIPPED).splits(nights, "labels"):
+    for split in Run(nights, tmp_path).splits("m", nights, "labels"):
         assert not {night.subject for night in split.train} & {night.subject for night in split.held_out}
+
+
+@pytest.mark.parametrize(("subjects", "folds"), [("aaa", [None]), ("aab", [0, 1, None])])
+def test_no_fold_is_trained_that_holds_nobody_out(tmp_path, subjects, folds):
+    nights = [labelled(str(i), subject, [0, 1]) for i, subject in enumerate(subjects)]
+    assert [split.fold for split in Run(nights, tmp_path).splits("m", nights, "labels")] == folds
+
+
+def test_retraining_leaves_no_earlier_fold_to_be_scored_for_the_new_model(folder, trained, tmp_path):
+    out = shutil.copytree(trained, tmp_path / "out")
+    spo2.train(Run(load_nights(folder)[:3], out, folds=0, effort=0.004))
+    assert trained_on(held_out_models("n00", models=ModelSet([out])), "n00") == ["spo2"]
+
+
+def test_a_users_folder_is_not_credited_to_a_public_database():
+    def credits(name):
+        night = replace(labelled(name, name, [0]), collection="polygraphy")
+        return provenance(Split(None, SHIPPED, [night], [], 0))["credits"]
+
+    assert credits("monday") == ["polygraphy: the user's own data."]
+    assert "Penzel" in credits("a01r")[0]
 
 
 def test_minute_labels_and_event_marks_are_different_targets():
