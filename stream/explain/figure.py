@@ -19,9 +19,8 @@ from stream.explain.night import elapsed
 CLOSE_UPS = 3
 CLOSE_UP_S = 480
 _INK = "#1d232b"
-_HEAT = LinearSegmentedColormap.from_list("heat", ["#4f97cf", "white", "#f0702c"]).with_extremes(
-    bad="#dddddd"
-)
+_UNREAD = "#dddddd"
+_HEAT = LinearSegmentedColormap.from_list("heat", ["#4f97cf", "white", "#f0702c"]).with_extremes(bad=_UNREAD)
 # Bed names are text, whatever dollar signs they hold.
 _STYLE: Any = {"font.size": 8, "text.parse_math": False, "axes.edgecolor": "#999999"}
 _TICKS_S = (120, 300, 600, 1800, 3600, 7200, 21600, 86400)
@@ -76,6 +75,15 @@ def _draw_output(axes: Axes, explanation: Explanation) -> None:
     values = np.array([record[field] for record in records], float)
     edges = [*(record["onset"] for record in records), records[-1]["onset"] + records[-1]["duration"]]
     axes.stairs(values, edges, fill=True, color="#6b7785")
+    # Left blank, a span without an output would look like one with an output of 0.
+    unknown = np.r_[True, np.isnan(values), True]
+    axes.stairs(
+        unknown,
+        [0, *edges, max(duration_s, edges[-1])],
+        fill=True,
+        color=_UNREAD,
+        transform=axes.get_xaxis_transform(),
+    )
     axes.set(xlim=(0, duration_s), ylim=(0, 1.05 * max(np.nanmax(values), least_top)), ylabel=label)
     _time_axis(axes, duration_s)
 

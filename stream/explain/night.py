@@ -1,5 +1,8 @@
 """What `apneastream explain` does: one recording, through the engine, to an explanation in words."""
 
+from statistics import mode
+from typing import Any
+
 import numpy as np
 
 from replay.errors import InputError
@@ -9,11 +12,15 @@ from stream.engine import Engine
 from stream.explain.explanation import MIN_READ_S, OPERATORS, Explanation, Signals, explain
 from stream.explain.masking import MASKED_SHARE, RANDOM_DRAWS, Masking, ranked_stretches
 from stream.explain.readings import STRETCH_S
-from stream.frame import NO_BEATS
+from stream.frame import EPOCH_S, NO_BEATS
 from stream.inference import ModelSet
+from stream.operators.base import Context
+from stream.operators.index import SOURCE_NOTES
+from stream.operators.rhythm import REASONS
 from stream.scoring import outputs_of
 
 _LISTED_STRETCHES = 5
+_USE_SPO2 = "Only a model that reads SpO2 alone can explain such a night."
 
 
 def read_signals(recording: Recording, config: Config | None = None) -> Signals:
@@ -36,12 +43,25 @@ def explain_night(bed: str, signals: Signals, config: Config, model: str | None,
     for name in [model] if model else OPERATORS:
         if found := explain(name, method, signals, models, settings[OPERATORS[name].name]):
             return found
+    for name in [model] if model else ["ecg"]:
+        if reason := _withheld(name, signals, models, settings[OPERATORS[name].name]):
+            raise InputError(f"{bed}: the {name} model gives nothing to explain. {reason} {_USE_SPO2}")
     needs = {"ecg": "usable heartbeats", "fused": "both SpO2 and usable heartbeats"}.get(model or "", "SpO2")
     who, what = (f"the {model} model", needs) if model else ("a model", "SpO2 or usable heartbeats")
     raise InputError(
         f"{bed}: {who} needs {MIN_READ_S // 60} min of {what}, and this recording has less. "
         f"Name a missed signal with --channel{', or choose another --model' if model else ''}."
     )
+
+
+def _withheld(name: str, signals: Signals, models: ModelSet, settings: Any) -> str | None:
+    """Why the model refused ten minutes or more of the rhythm, if it did."""
+    kind, context, frame = OPERATORS[name], Context(models=models), signals.frame()
+    if kind.applies(signals.roles, settings, context):
+        kind(settings, context).run(frame)
+    epochs = [record for record in frame.records if record["type"] == "epoch"]
+    reasons = [epoch["reason"] for epoch in epochs if epoch.get("reason") in REASONS.values()]
+    return mode(reasons) if len(reasons) * EPOCH_S >= MIN_READ_S else None
 
 
 def elapsed(seconds: float) -> str:
@@ -57,6 +77,8 @@ def summary(explanation: Explanation, masking: Masking) -> list[str]:
         f"With the top {MASKED_SHARE:.0%} of stretches masked: {masking.top:.1f}. With as many random ones: "
         f"{masking.random.min():.1f} to {masking.random.max():.1f} in {RANDOM_DRAWS} draws.",
     ]
+    if note := SOURCE_NOTES.get(explanation.reading.name):
+        lines.append(note)
     if not masking.passed:
         lines.append("The top stretches mattered no more than random ones: do not rely on this explanation.")
     return lines

@@ -69,3 +69,13 @@ def test_a_missing_signal_and_several_nights_are_refused(night, tmp_path):
     assert isinstance(error, InputError)
     assert "10 min of usable heartbeats" in str(error)
     assert "2 nights" in run(path, night).output
+
+
+def test_a_withheld_rhythm_is_named_as_the_cause(tmp_path):
+    path = tmp_path / "paced.rr.csv"
+    path.write_text("time,rr_ms\n" + "".join(f"{i},1000\n" for i in range(1, 1800)))
+    assert "pacemaker" in str(run(path).exception)
+
+
+def test_a_picture_from_beats_says_that_they_can_miss_apnea(night, tmp_path):
+    assert "does not rule it out" in run(night, "--model", "ecg", "--out", tmp_path / "a.png").output

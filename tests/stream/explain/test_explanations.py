@@ -1,5 +1,7 @@
+import io
 import shutil
 
+import matplotlib.image
 import numpy as np
 import onnx
 import pytest
@@ -14,6 +16,7 @@ from stream import score
 from stream.evaluation.folds import held_out_models
 from stream.explain import heat_map
 from stream.explain.explanation import OPERATORS, Signals, explain
+from stream.explain.figure import draw
 from stream.explain.masking import check_by_masking
 from stream.explain.methods import METHODS
 from stream.explain.night import read_signals, summary
@@ -117,6 +120,17 @@ def test_the_heat_map_is_unknown_where_the_signal_is_and_pale_on_a_quiet_night()
     assert (np.nanmin(heat.weights), np.nanmax(heat.weights)) == (0, 1)
     quiet = 96 + (np.arange(2400) % 400 < 150)
     assert heat_map(quiet, None, ModelSet()).weights.max() < 0.5
+
+
+def test_an_unknown_output_is_not_drawn_like_an_output_of_zero():
+    spo2 = falls(3600, 0, 1200)
+    spo2[1200:2400] = np.nan
+    signals = Signals(spo2, None)
+    picture = draw("", explain("inception", "grad-cam", signals, ModelSet()), signals, [], "png")
+    pixels = matplotlib.image.imread(io.BytesIO(picture))
+    height, width, _ = pixels.shape
+    unknown, zero = pixels[int(0.12 * height), [int(0.5 * width), int(0.8 * width)], :3]
+    assert (unknown.tolist(), zero.tolist()) == (pytest.approx([0xDD / 255] * 3), [1, 1, 1])
 
 
 def test_the_heat_map_falls_back_to_beats(patient):
