@@ -15,6 +15,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
+from replay.base import too_slow
 from replay.chunk import Chunk
 from stream.frame import Frame
 from stream.intake.channels import Intervals, Sampled, end_of
@@ -204,6 +205,9 @@ class Aligner:
         zero = state.segments[-1][1]
         state.exact = span is not None
         for chunk in chunks:
+            if chunk.rate_hz and (why := too_slow(chunk.role, chunk.rate_hz)):
+                self._problem("too_slow", f"{chunk.role} {why}, so it counts as lost signal")
+                chunk = chunk._replace(values=np.full(len(chunk.values), np.nan, np.float32))
             t_s = chunk.t - zero
             channel = state.channels.get(chunk.role) or self._join(chunk.role, t_s)
             if channel.write(chunk, zero, state.due_s, state.exact):

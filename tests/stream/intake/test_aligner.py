@@ -229,3 +229,11 @@ def test_any_packets_give_contiguous_frames_however_they_are_batched(steps):
     assert singly.problems == together.problems
     for role in ("spo2", "flow", "ecg") if singly.frames else ():
         np.testing.assert_equal(singly[role], together[role])
+
+
+@pytest.mark.parametrize(("role", "rate_hz"), [("flow", 0.5), ("ecg", 25)])
+def test_a_waveform_too_slow_to_score_is_lost_signal_and_spares_the_other_channels(role, rate_hz):
+    waveform = {role: (rate_hz, np.ones(int(20 * rate_hz)))}
+    run = Run([packet(0, spo2=(1, [97] * 20), **waveform)])
+    assert run.problems == ["too_slow"]
+    assert np.isnan(run[role]).all() and run["spo2"].tolist() == [97] * 20
