@@ -153,7 +153,7 @@ def load_sleepers(folder: str | Path) -> list[Sleeper]:
     """The nights that have a group, SpO2 at 1 Hz and 30 s labels."""
     sleepers = []
     for entry in list_nights(folder):
-        labels = find_labels(entry.paths[0]) if entry.group else None
+        labels = find_labels(entry.paths) if entry.group else None
         if labels is None:
             continue
         recording = merge([open_recording(path) for path in entry.paths])

@@ -20,6 +20,9 @@ SOURCE_NOTES = {
     "ecg": "From heartbeats alone, which can miss even severe apnea: a low figure does not rule it out.",
     "odi3": "From oxygen dips alone, which overcount on a noisy oximeter and miss events without a dip.",
 }
+DIPS_NOTE = (
+    "Oxygen dips (ODI3) are far more frequent than this: a noisy oximeter, or events that were missed."
+)
 
 Method = Literal["polygraphy", "fused", "spo2", "odi3", "ecg"]
 
@@ -112,6 +115,8 @@ class Index(Operator):
         watched_s = state.headline.totals.get("odi3", (0.0,))[0]
         # The interval was calibrated on adults, and would be a guess for a child.
         low, high = (None, None) if ahi is None or child else self._interval(ahi, seconds, shares)
+        oxygen = oximetry.read(state.oximetry, now_s, final, watched_s, min_valid_s, child)
+        note = self._note(source, ahi, oxygen["odi3"])
         frame.emit(
             "index",
             now_s,
@@ -121,19 +126,27 @@ class Index(Operator):
             ahi_high=high,
             ahi_source=source,
             ahi_shares={} if ahi is None else {name: round(share, 3) for name, share in shares.items()},
-            severity=None if ahi is None else SEVERITIES[bisect_right(self.settings.severity_per_h, ahi)],
+            severity=None if ahi is None else SEVERITIES[self._grade(ahi)],
             estimates=headline.estimates(state.headline, min_valid_s),
             counts=self._counts(),
             hourly_rate=tick.hourly_rate,
-            **oximetry.read(state.oximetry, now_s, final, watched_s, min_valid_s, child),
+            **oxygen,
             valid_hours=round(max(seconds, 0.0) / 3600, 4),
             quality={
                 role: round(valid_s / max(now_s, 1), 3) for role, valid_s in sorted(state.valid_s.items())
             },
-            **({"ahi_note": SOURCE_NOTES[source]} if source in SOURCE_NOTES else {}),
+            **({"ahi_note": note} if note else {}),
             **dict(sorted(state.notes.items())),
             **({"severity_per_h": list(self.settings.severity_per_h)} if final else {}),
         )
+
+    def _grade(self, per_h: float) -> int:
+        return bisect_right(self.settings.severity_per_h, per_h)
+
+    def _note(self, source: str | None, ahi: float | None, odi3: float | None) -> str | None:
+        if source in ("spo2", "fused") and ahi is not None and odi3 is not None:
+            return DIPS_NOTE if self._grade(odi3) - self._grade(ahi) >= 2 else None
+        return SOURCE_NOTES.get(source or "")
 
     def _interval(
         self, ahi: float, seconds: float, shares: dict[str, float]

@@ -44,6 +44,19 @@ def test_a_headline_from_beats_alone_says_what_it_can_miss():
     assert "ahi_note" not in indexes(3600, ("spo2", 0, 3600, 1, 56))[0][-1]
 
 
+@pytest.mark.parametrize(("per_h", "noted"), [(3, True), (14, True), (16, False)])
+def test_a_model_two_classes_below_the_dips_says_so(per_h, noted):
+    frame = Frame.of(spo2_clean=np.full(3600, 96))
+    for onset in range(0, 3600, 30):
+        frame.evidence += [Evidence(name, onset + 30, onset, 30, per_h / 120) for name in ("spo2", "odi3")]
+        if onset % 120 == 0:
+            frame.emit("event", onset + 20, kind="desaturation", onset=onset, duration=15, spo2_drop=3)
+    Index().process(frame)
+    last = frame.records[-1]
+    assert (last["odi3"], last["ahi_source"]) == (30, "spo2")
+    assert ("far more frequent" in last.get("ahi_note", "")) == noted
+
+
 def test_lost_hours_count_neither_as_time_nor_as_calm():
     records, _ = indexes(14400, ("polygraphy", 0, 3600, 30, 0))
     assert (records[-1]["ahi"], records[-1]["valid_hours"], records[-1]["hourly_rate"]) == (30, 1, None)
