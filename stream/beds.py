@@ -41,7 +41,7 @@ class SavedBed(msgspec.Struct):
 
 
 class Bed:
-    """`take` messages; then, while `begin` gives jobs, run them and call `finish`."""
+    """`take` messages; then, while `advance` finds a frame, run the jobs from `begin` and call `finish`."""
 
     def __init__(
         self,
@@ -72,11 +72,11 @@ class Bed:
     def take(self, message: Packet | Silence | EndNight) -> None:
         self._messages.append(message)
 
-    def begin(self) -> list[Job] | None:
-        """Start on the next frame. None when there is nothing to do."""
+    def advance(self) -> bool:
+        """Line up the next frame. False when there is nothing to do."""
         frame = self._next_frame()
         if frame is None:
-            return None
+            return False
         if len(frame.signals) + (frame.rr is not None) != len(self._roles):
             self._roles = set(frame.signals) | (set() if frame.rr is None else {"rr"})
             self.graph.extend(self._roles)
@@ -90,7 +90,10 @@ class Bed:
             frame.notes.append((frame.end, "models", self.graph.model_versions()))
         frame.shed = self.shed
         self._frame = frame
-        return self.graph.begin(frame)
+        return True
+
+    def begin(self) -> list[Job]:
+        return self.graph.begin(self._frame)
 
     def finish(self) -> Output:
         frame = self._frame
@@ -128,7 +131,7 @@ class Bed:
         about = record.get("kind") or record.get("model") or record.get("name")
         state = "final" if record.get("final") else record.get("state")
         key = "/".join(
-            str(part) for part in (night.bed, night.id, kind, about, state, at_s) if part is not None
+            [str(part) for part in (night.bed, night.id, kind, about, state, at_s) if part is not None]
         )
         time = datetime.fromtimestamp(self.aligner.unix_time(at_s), UTC).isoformat(timespec="milliseconds")
         return {

@@ -122,22 +122,19 @@ class Engine:
 
     def _run(self, busy: dict[str, Bed], outputs: list[Output]) -> Iterator[list[Job]]:
         beds = list(busy.values())
-        while beds:
-            jobs: list[Job] = []
-            begun = []
-            for bed in beds:
-                try:
-                    wanted = bed.begin()
-                except Exception as error:
-                    self._bed_failed(bed, error)
-                    continue
-                if wanted is not None:
-                    begun.append(bed)
-                    jobs += wanted
-            if jobs:
+        # All beds take one step before any takes the next: the same code, run back to back, is faster.
+        while beds := [bed for bed in beds if self._advance(bed)]:
+            if jobs := [job for bed in beds for job in bed.begin()]:
                 yield jobs
-            beds = [bed for bed in begun if self._finish(bed, outputs)]
+            beds = [bed for bed in beds if self._finish(bed, outputs)]
         self.health.gauges["beds"] = len(self.beds)
+
+    def _advance(self, bed: Bed) -> bool:
+        try:
+            return bed.advance()
+        except Exception as error:
+            self._bed_failed(bed, error)
+            return False
 
     def _finish(self, bed: Bed, outputs: list[Output]) -> bool:
         """Returns whether the bed may have more to do."""

@@ -226,7 +226,8 @@ class Service:
         if self.store:
             if messages:
                 self.store.stage(messages, outputs, acks)
-            self.store.take_snapshots(self.engine)
+            deciding = sum(1 for output in outputs if output.records)
+            self.store.take_snapshots(self.engine, busy=2 * deciding > len(outputs))
             await self._scored.put(_Scored(self.store.batch, outputs, acks))
         else:
             await self._deliver(outputs, acks)

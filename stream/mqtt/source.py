@@ -19,7 +19,7 @@ from stream.sources.base import Inbox, Receipt, Source
 MAX_BACKLOG_BYTES = 32 * 1024 * 1024
 # Waking up for a packet costs more than reading it, so a trickle is left to gather for a moment. Bare
 # numbers are not kept waiting, since their arrival is their stamp.
-GATHER_S = 0.01
+GATHER_S = 0.02
 _GATHER_BYTES = 32 * 1024
 _BARE_BYTES = 32
 _OVERHEAD_BYTES = 300

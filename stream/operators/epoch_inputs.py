@@ -129,10 +129,12 @@ class Reader(NamedTuple):
     """One model's inputs. `features` is their version, which its card must name."""
 
     features: str
-    #: Seconds from the end of an epoch to its decision. They differ, to spread a ward's load.
+    #: How far past the end of an epoch it reads. This differs by model, to spread a ward's load.
     delay_s: int
     spo2: bool
     beats: bool
+    #: The decision waits this much longer, so that the two costliest seconds are not neighbours.
+    wait_s: int = 0
 
     @property
     def columns(self) -> int:
@@ -182,5 +184,5 @@ class Reader(NamedTuple):
 READERS = {
     "spo2": Reader("spo2-rows-1", delay_s=56, spo2=True, beats=False),
     "ecg": Reader("beat-rows-1", delay_s=57, spo2=False, beats=True),
-    "fused": Reader("spo2-beat-rows-1", delay_s=58, spo2=True, beats=True),
+    "fused": Reader("spo2-beat-rows-1", delay_s=58, spo2=True, beats=True, wait_s=1),
 }

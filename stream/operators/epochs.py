@@ -115,13 +115,13 @@ class EpochOperator(ModelOperator):
         if state.block < 0:
             self._begin(frame.start)
         if reader.spo2:
-            state.spo2 += frame.signals["spo2_clean"].astype(np.float32, copy=False).tobytes()
+            state.spo2 += frame.signals["spo2_clean"].tobytes()
         if reader.beats and len(frame.beats):
-            state.beats += frame.beats.astype(np.float64, copy=False).tobytes()
+            state.beats += frame.beats.tobytes()
         if frame.final:
             blocks = frame.end // EPOCH_S + LOOK_AHEAD_BLOCKS - state.block
         else:
-            blocks = (frame.end - reader.block_end(state.block)) // EPOCH_S + 1
+            blocks = (frame.end - reader.wait_s - reader.block_end(state.block)) // EPOCH_S + 1
         return self._take(blocks, frame.shed) if blocks > 0 else []
 
     def _begin(self, start_s: int) -> None:
@@ -141,7 +141,7 @@ class EpochOperator(ModelOperator):
         if state.rhythm is not None:
             verdicts = state.rhythm.verdicts(beats, reader.block_end(block), blocks, self.settings)
             needed_from = reader.block_end(state.block - 1) - BEAT_MARGIN_S
-            state.beats = bytearray(beats[beats[:, 0] >= needed_from].tobytes())
+            state.beats = state.beats[beats[:, 0].searchsorted(needed_from) * 3 * beats.itemsize :]
         if shed:
             state.memory, state.first_epoch = self._blank_memory(), state.block
             return []
@@ -160,9 +160,10 @@ class EpochOperator(ModelOperator):
         (job, block, valid_s, verdicts), self._due = self._due, None
         self.state.memory = job.outputs["next_memory"].copy()
         steps = zip(job.outputs["scores"][0].tolist(), valid_s, verdicts, strict=True)
+        after_s = self._reader.delay_s + self._reader.wait_s
         for epoch, (scores, seconds, verdict) in enumerate(steps, block - LOOK_AHEAD_BLOCKS):
             if epoch >= self.state.first_epoch:
-                decided_at = min((epoch + 1) * EPOCH_S + self._reader.delay_s, frame.end)
+                decided_at = min((epoch + 1) * EPOCH_S + after_s, frame.end)
                 self._decide(frame, decided_at, epoch * EPOCH_S, scores, seconds, verdict)
 
     def _decide(

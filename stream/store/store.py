@@ -34,6 +34,7 @@ STALL_S = 10.0
 RETRY_S = 2.0
 #: How long a snapshot waits for the sinks to finish with what it covers.
 HOLD_S = 10.0
+BUSY_PATIENCE = 1.2
 #: Records, and blocks of traces, that wait in memory while the disk refuses them.
 UNSAVED_ROWS = 100_000
 
@@ -156,14 +157,18 @@ class Store:
         if self.night_id(night.bed) == night.id:
             del self._nights[night.bed]
 
-    def take_snapshots(self, engine: "Engine", everything: bool = False) -> None:
-        """Save the beds that are due, a few at a time, so that beds that began together spread out."""
+    def take_snapshots(self, engine: "Engine", everything: bool = False, busy: bool = False) -> None:
+        """Save the beds that are due, a few at a time, so that beds that began together spread out.
+
+        While the engine is `busy` they wait a little longer, for a calmer second.
+        """
         now, dirty, period_s = time.monotonic(), self._dirty, self.settings.snapshot_s
+        due_s = period_s * BUSY_PATIENCE if busy else period_s
         allowed = 1 + int(2 * len(dirty) * min(1.0, (now - self._snapshots_at) / period_s))
         self._snapshots_at = now
         for _ in range(len(dirty) if everything else min(allowed, len(dirty))):
             bed = next(iter(dirty))
-            if not everything and now - dirty[bed][1] < period_s:
+            if not everything and now - dirty[bed][1] < due_s:
                 break
             self.take_snapshot(engine, bed)
 

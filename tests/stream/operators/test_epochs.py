@@ -95,7 +95,7 @@ def test_live_scoring_matches_the_inputs_of_training(kind):
     assert [record["p_apneic"] for record in epochs(play(kind, *night(), frame_s=7)[0])] == wanted
 
 
-@pytest.mark.parametrize(("kind", "delay_s"), [(Spo2Epochs, 56), (EcgEpochs, 57), (FusedEpochs, 58)])
+@pytest.mark.parametrize(("kind", "delay_s"), [(Spo2Epochs, 56), (EcgEpochs, 57), (FusedEpochs, 59)])
 def test_every_whole_epoch_is_decided_within_a_minute(kind, delay_s):
     found = [(r["onset"], r["duration"], r["decided_at"]) for r in epochs(play(kind, *night())[0])]
     assert found == [(at, 30, min(at + 30 + delay_s, DURATION_S)) for at in range(0, DURATION_S - 29, 30)]
