@@ -12,7 +12,7 @@ from replay.errors import InputError
 from stream.health import log
 from stream.messages import EndNight, Message, Night, Output, Record
 from stream.operators.base import Settings
-from stream.queues import Ack, InputQueue, SinkQueue
+from stream.queues import Ack, Entry, InputQueue, SinkQueue
 from stream.signals import stop_on_signals
 from stream.sinks.base import Sink
 from stream.sources.base import Source
@@ -28,9 +28,12 @@ SINK_LIVE, SINK_REPLAY = 20_000, 4
 #: The most messages scored at once: the loop serves nothing else meanwhile.
 BATCH_MESSAGES = 128
 #: Live, packets are gathered for this long, since a commit costs the same for one as for many.
-GATHER_S, GATHER_STEP_S = 0.06, 0.012
-#: When packets stop coming at this many or more, the broker is waiting for their acknowledgements.
+GATHER_S, GATHER_STEP_S = 0.05, 0.012
+#: When packets stop coming at the same count twice, this or more, the broker is waiting for acknowledgements.
 WINDOW_MESSAGES = 16
+#: A batch's records go out before the next batch holds the loop, unless the disk takes longer than
+#: this, or the batch is too old to be timely anyway.
+COMMIT_WAIT_S, TIMELY_S = 0.02, 0.5
 #: Scored batches that may wait for the disk.
 UNCOMMITTED_BATCHES = 64
 TICK_S = 0.25
@@ -191,13 +194,14 @@ class Service:
 
     async def _score_inbox(self) -> None:
         inbox, scored_at = self.inbox, 0.0
+        entries: list[Entry] = []
         while inbox.entries or not inbox.closed:
             if not inbox.entries:
                 inbox.filled.clear()
                 await inbox.filled.wait()
             await asyncio.sleep(0)  # The sources and sinks get their turn.
             if self.live:
-                await self._gather(scored_at + GATHER_S)
+                await self._gather(scored_at + GATHER_S, len(entries))
             scored_at = time.monotonic()
             entries = inbox.take(BATCH_MESSAGES)
             self._scoring_since = entries[0][2] if entries else None
@@ -206,11 +210,15 @@ class Service:
             messages = [message for message, _, _ in entries if message is not None]
             await self._score(messages, [ack for _, ack, _ in entries if ack])
             self._scoring_since = None
+            if self.live and entries and time.monotonic() - entries[0][2] < TIMELY_S:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(COMMIT_WAIT_S):
+                        await self._scored.join()
 
-    async def _gather(self, until: float) -> None:
+    async def _gather(self, until: float, last_size: int) -> None:
         entries, before = self.inbox.entries, -1
         while len(entries) < BATCH_MESSAGES and (left_s := until - time.monotonic()) > 0:
-            if len(entries) == before >= WINDOW_MESSAGES:
+            if len(entries) == before == last_size >= WINDOW_MESSAGES:
                 return
             before = len(entries)
             await asyncio.sleep(min(left_s, GATHER_STEP_S))
