@@ -14,6 +14,7 @@ from replay.errors import InputError
 from stream import wiring
 from stream.inference import SHIPPED, ModelSet
 from stream.intake.aligner import IntakeSettings
+from stream.operators import interval
 from stream.operators.base import Operator, Settings
 
 T = TypeVar("T")
@@ -113,7 +114,7 @@ class Config:
         if self.models.folder is None:
             return ModelSet()
         folder = Path(self.models.folder).expanduser()
-        if not any(folder.glob("*.onnx")):
+        if not (any(folder.glob("*.onnx")) or (folder / interval.FILE_NAME).is_file()):
             raise InputError(f"{self.source}: [models] folder: no .onnx file in {folder}. Check the path.")
         return ModelSet((folder, SHIPPED))
 

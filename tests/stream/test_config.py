@@ -1,6 +1,7 @@
 import pytest
 
 from stream import Config, InputError
+from stream.operators.interval import spread_of
 
 
 def load(tmp_path, text, **overrides):
@@ -42,3 +43,11 @@ def test_an_error_names_the_key_and_its_place(tmp_path, text, named):
     with pytest.raises(InputError) as error:
         load(tmp_path, text)
     assert all(part in str(error.value) for part in ["ward.toml", *named])
+
+
+def test_a_model_folder_may_hold_intervals_alone_but_not_nothing(tmp_path):
+    config = Config({"models": {"folder": str(tmp_path)}})
+    with pytest.raises(InputError, match="Check the path"):
+        config.model_set()
+    (tmp_path / "interval.json").write_text('{"methods": {"odi3": {"floor": 3, "early": 1}}}')
+    assert spread_of(config.model_set(), "odi3").floor == 3
