@@ -89,6 +89,7 @@ def export(
         inputs={key: list(shape) for key, shape in inputs.items()},
         outputs={key: list(shape) for key, shape in outputs.items() if key != ACTIVATIONS},
         limits=[*limits, NOT_A_DEVICE],
+        validated=split.validated,
         **(provenance(split) | card_fields),
     )
     with torch.no_grad():

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from models.calibration import ENOUGH_PEOPLE
 from models.nights import Night
 from replay.errors import InputError
 
@@ -31,6 +32,8 @@ class Split(NamedTuple):
     train: list[Night]
     held_out: list[Night]
     seed: int
+    #: Whether folds measured this model, on enough people.
+    validated: bool = False
 
 
 def assign_folds(nights: Sequence[Night], folds: int) -> dict[str, int]:
@@ -83,10 +86,12 @@ class Run:
         for suffix in ("onnx", "json"):
             for stale in self.out.glob(f"folds/*/{name}.{suffix}"):
                 stale.unlink()
+        validated = self.folds >= 2 and len({night.subject for night in nights}) >= ENOUGH_PEOPLE
         for fold in range(self.folds):
             train = [night for night in nights if self.fold_of(night.subject) != fold]
             held_out = [night for night in nights if self.fold_of(night.subject) == fold]
             # With fewer people than folds, some folds hold nobody out and would repeat the final model.
             if train and fold in self._folds.values():
-                yield Split(fold, self.out / "folds" / str(fold), train, held_out, self.seed * 100 + fold + 1)
-        yield Split(None, self.out, list(nights), [], self.seed * 100)
+                folder = self.out / "folds" / str(fold)
+                yield Split(fold, folder, train, held_out, self.seed * 100 + fold + 1, validated)
+        yield Split(None, self.out, list(nights), [], self.seed * 100, validated)

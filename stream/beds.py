@@ -25,6 +25,7 @@ __all__ = ["Bed", "SavedBed", "check_bed_name"]
 
 STATE_FORMAT = 1
 CLOCK_NOTE = "The device's clock jumped. If it was sending old samples again, they were counted twice."
+MODELS_NOTE = "These models were tested on too few people to be validated, and may be far off: "
 CHILD_CAVEAT = "Not validated for children: the models learned from adults only, so rule-based figures lead."
 
 log = logging.getLogger("apneastream")
@@ -61,6 +62,8 @@ class Bed:
         self.graph = Graph(declared, config.settings, Context(night.profile, models), self._operator_failed)
         self.graph.extend(set())
         self._roles: set[str] = set()
+        # Also after a restore, which may bring other models.
+        self._note_models = True
         self._messages: deque[Packet | Silence | EndNight] = deque()
         self._frame = Frame(0, 0, {})
         self._marks: Record = {}
@@ -80,6 +83,14 @@ class Bed:
         if len(frame.signals) + (frame.rr is not None) != len(self._roles):
             self._roles = set(frame.signals) | (set() if frame.rr is None else {"rr"})
             self.graph.extend(self._roles)
+            self._note_models = True
+        if self._note_models:
+            self._note_models = False
+            doubtful = ", ".join(name for name, card in self.graph.cards().items() if not card.validated)
+            if doubtful:
+                frame.notes.append(
+                    (min(frame.start + 1, frame.end), "models_note", MODELS_NOTE + doubtful + ".")
+                )
         if self.graph.failed:
             frame.notes.append((frame.start, "failed_operators", list(self.graph.failed)))
         if len(segments := self.aligner.state.segments) > 1:
@@ -87,7 +98,8 @@ class Bed:
                 (at_s, "clock_note", CLOCK_NOTE) for at_s, _ in segments if frame.start < at_s <= frame.end
             ]
         if frame.final:
-            frame.notes.append((frame.end, "models", self.graph.model_versions()))
+            versions = {name: card.version for name, card in self.graph.cards().items()}
+            frame.notes.append((frame.end, "models", versions))
         frame.shed = self.shed
         self._frame = frame
         return True

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 from stream.frame import Frame
-from stream.inference import Job
+from stream.inference import Card, Job
 from stream.operators.base import Context, ModelOperator, Operator
 
 
@@ -59,11 +59,9 @@ class Graph:
     def finish(self, frame: Frame) -> None:
         self._process(self._late, frame)
 
-    def model_versions(self) -> dict[str, str]:
+    def cards(self) -> dict[str, Card]:
         loaded = self._context.models.loaded
-        return {
-            m.model_name: loaded[m.model_name].card.version for m in self._models if m.model_name in loaded
-        }
+        return {m.model_name: loaded[m.model_name].card for m in self._models if m.model_name in loaded}
 
     def _process(self, operators: list[Operator], frame: Frame) -> None:
         for operator in operators:

@@ -35,6 +35,8 @@ class Card(msgspec.Struct, frozen=True, kw_only=True):
     subjects: list[str] = []
     nights: list[str] = []
     split: str = ""
+    #: Training sets this to false without folds or with few people, and index records then say so.
+    validated: bool = True
     calibration: dict[str, Any] = {}
     figures: dict[str, Any] = {}
     limits: list[str] = []

@@ -91,7 +91,7 @@ def withheld(index: Record) -> str | None:
 
 def warnings(index: Record) -> list[str]:
     """What the reader must know before trusting any figure of this night."""
-    found = [index[key] for key in ("caveat", "ahi_note", "clock_note") if index.get(key)]
+    found = [index[key] for key in ("caveat", "models_note", "ahi_note", "clock_note") if index.get(key)]
     if failed := index.get("failed_operators"):
         found.append(
             f"Part of the scoring failed and was turned off ({', '.join(failed)}): figures may be too low."

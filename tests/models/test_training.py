@@ -122,6 +122,8 @@ def test_a_config_setting_loads_what_was_trained(folder, trained):
         assert any("simulated" in limit for limit in card.limits)
         assert card.figures["on_unseen_people"][folder.name]["nights"] == 12
     assert final["ahi_low"] <= final["ahi"] <= final["ahi_high"]
+    assert final["models_note"].endswith("may be far off: spo2, ecg, fused.")
+    assert "models_note" not in list(score(simulate(duration_s=60, roles=("spo2", "rr"))))[-1]
 
 
 def test_each_person_has_a_fold_that_never_saw_them(trained):
@@ -205,6 +207,13 @@ def test_folds_keep_people_together_and_share_out_severity(tmp_path):
 def test_no_fold_is_trained_that_holds_nobody_out(tmp_path, subjects, folds):
     nights = [labelled(str(i), subject, [0, 1]) for i, subject in enumerate(subjects)]
     assert [split.fold for split in Run(nights, tmp_path).splits("m", nights, "labels")] == folds
+
+
+@pytest.mark.parametrize(("people", "folds", "validated"), [(20, 2, True), (19, 5, False), (20, 0, False)])
+def test_a_model_is_validated_by_folds_of_enough_people(tmp_path, people, folds, validated):
+    nights = [labelled(str(i), str(i % people), [0, 1]) for i in range(30)]
+    splits = Run(nights, tmp_path, folds=folds).splits("m", nights, "labels")
+    assert {split.validated for split in splits} == {validated}
 
 
 def test_retraining_leaves_no_earlier_fold_to_be_scored_for_the_new_model(folder, trained, tmp_path):
