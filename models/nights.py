@@ -12,8 +12,9 @@ from tqdm import tqdm
 from replay.base import DEFAULT_OPTIONS, ReadOptions
 from replay.collection import NightEntry, list_nights
 from replay.errors import InputError
+from replay.labels import find_labels
 from stream.engine import Engine
-from stream.evaluation.night import labels_of, open_night
+from stream.evaluation.night import open_night
 from stream.frame import EPOCH_S, GRID_HZ, Frame
 from stream.inference import ModelSet
 from stream.scoring import outputs_of
@@ -87,7 +88,7 @@ def load_nights(
 
 
 def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> Night | None:
-    labels = labels_of(entry, reading)
+    labels = find_labels(entry.paths, reading)
     if labels is None:
         log.warning("%s has no labels and is left out.", entry.paths[0])
         return None

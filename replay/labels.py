@@ -22,6 +22,9 @@ from replay.roles import listed
 
 __all__ = ["LabelledEvent", "Labels", "find_labels"]
 
+#: Labelled minutes that are off by less than this still cover nearly the same signal.
+_MAX_LATE_S = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -104,6 +107,11 @@ def find_labels(
         if files["events"]:
             return _labels_of(path, files, options, end_s)
         if labels := _labels_of(path, files, options):
+            if files["wfdb"] and not files["epochs"] and late_s >= _MAX_LATE_S:
+                raise InputError(
+                    f"{files['wfdb'][0]}: another file of this night starts {late_s:.0f} s earlier, which "
+                    f"would shift these minutes. Trim that file, or give {bed_name(path)}.epochs.csv instead."
+                )
             if not labels.duration_s:
                 return labels
             events = [event._replace(onset=event.onset + late_s) for event in labels.events]

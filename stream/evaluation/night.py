@@ -8,7 +8,6 @@ import numpy as np
 
 from replay.collection import NightEntry
 from replay.errors import InputError
-from replay.label_files import label_files
 from replay.labels import Labels, find_labels
 from replay.recording import ReadOptions, Recording, merge, open_recording
 from stream.config import Config, merged
@@ -21,8 +20,6 @@ from stream.scoring import outputs_of
 
 # What each method's output means: a minute of disordered breathing, or the epoch that marks an event.
 TARGET_S = {"polygraphy": 60, "ecg": 60, "spo2": 30, "fused": 30}
-#: Labels that are early by less than this still fall in nearly the same epochs.
-_MAX_LEAD_S = 5
 
 
 class NightResult(NamedTuple):
@@ -41,24 +38,6 @@ class NightResult(NamedTuple):
     beats: tuple[int, int, int] | None
 
 
-def labels_of(entry: NightEntry, reading: ReadOptions) -> Labels | None:
-    """From whichever of the night's files has them, provided that they count from the night's start."""
-    for path in entry.paths:
-        if (labels := find_labels(path, reading)) is None:
-            continue
-        files = label_files(path)
-        # Our CSV labels count from the night's start, and other formats from that of their own file.
-        if len(entry.paths) > 1 and not (files["events"] or files["epochs"] or files["beats"]):
-            own = open_recording(path, reading)
-            if own.dated and (lead_s := own.start - open_night(entry, reading).start) >= _MAX_LEAD_S:
-                raise InputError(
-                    f"{path}: another file of this night starts {lead_s:.0f} s earlier, which would shift "
-                    f"its labels. Trim that file, or give {entry.name}.events.csv from the earlier start."
-                )
-        return labels
-    return None
-
-
 def open_night(entry: NightEntry, reading: ReadOptions) -> Recording:
     return merge(open_recording(path, reading) for path in entry.paths)
 
@@ -68,7 +47,7 @@ def evaluate_night(
 ) -> NightResult | str:
     """The result, or why there is none."""
     try:
-        labels = labels_of(entry, reading)
+        labels = find_labels(entry.paths, reading)
         if labels is None and entry.ahi is None:
             return f"{entry.paths[0]}: left out, having no labels. See docs/files.md for their names."
         labels = labels or Labels()
@@ -91,7 +70,7 @@ def evaluate_night(
     return NightResult(
         entry,
         [name for name in trained_on(models, *known_as) if name in (*models.loaded, RULE_INTERVALS)],
-        *_reference(entry, labels, recording.duration_s),
+        *_reference(entry, labels),
         indexes[-1],
         [index for index in indexes[:-1] if index["decided_at"] % 3600 == 0],
         _epochs(records, breathing, labels, indexes[-1]),
@@ -99,11 +78,12 @@ def evaluate_night(
     )
 
 
-def _reference(entry: NightEntry, labels: Labels, duration_s: float) -> tuple[float | None, str | None]:
+def _reference(entry: NightEntry, labels: Labels) -> tuple[float | None, str | None]:
     if entry.ahi is not None:
         return entry.ahi, None
     if labels.duration_s:  # An event list, which is empty for a healthy night.
-        return len(labels.events) * 3600 / duration_s, "labelled events per hour of recording"
+        hours = (labels.duration_s - labels.start_s) / 3600
+        return len(labels.events) / hours, "labelled events per hour of recording"
     if len(labels.epochs) and np.all(labels.epochs[:, 1] == 30):
         return float(labels.epochs[:, 2].mean() * 120), "apneic 30 s epochs per hour"
     return None, None
