@@ -37,6 +37,10 @@ _DERIVED = re.compile(
 # "SpO2 min" serves only where there is no plain SpO2.
 _SUMMARY = re.compile(r"\b(min(imum)?|max(imum)?|low(est)?|high(est)?|avg|average|mean)\b")
 
+_PER_MINUTE = re.compile(r"(/|\bper )\s*min\b", re.IGNORECASE)
+# The "pulse" of pulse oximetry is no pulse rate: "Pulse Oxygen Saturation", "oxymétrie de pouls".
+_SENSOR = re.compile(r"\bpulse? (?=ox[iy]|o 2\b)|(?<=metri[ae]) de (pulso|pouls)\b")
+
 
 def words(label: str) -> str:
     """A label as plain lower-case words and numbers: "SpO₂(%)" becomes "spo 2"."""
@@ -46,7 +50,7 @@ def words(label: str) -> str:
 
 def recognise(label: str) -> tuple[str, int] | None:
     """The label's role and its rank among that role's labels (0 is best), or None."""
-    text = re.sub(r"\bpulse ox(imetry)?\b", "oximetry", words(label)).replace("pulse oximeter", "oximeter")
+    text = _SENSOR.sub("", re.sub(r"\bpulse ox(imetry)?\b", "oximetry", words(_PER_MINUTE.sub("", label))))
     if _DERIVED.search(text):
         return None
     for role, patterns in _COMPILED.items():

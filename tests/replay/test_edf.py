@@ -172,7 +172,8 @@ def test_several_nights_in_one_file_say_so(save):
 
 LABELS = {
     "spo2": "SpO2, SaO2, Sa02, SAT, SpO2.1s, A-SpO2, SpO₂, OSAT, O2 Sat, Oxygen Level, Saturación (%), "
-    "Pulse Ox, SpO2 (pulse oximetry), SpO2 pulse oximeter",
+    "Pulse Ox, SpO2 (pulse oximetry), SpO2 pulse oximeter, Pulse Oxygen Saturation, Pulse O2 Sat, "
+    "SpO2 (oximetría de pulso), SpO2 (oxymétrie de pouls)",
     "flow": "Flow, Airflow, Airlfow, Flow.40ms, Nasal Pressure, NasalP, Cannula, Therm, NEW AIR, Resp N",
     "thorax": "THOR RES, Chest, ribcage, Resp C, RIP Thorax",
     "abdomen": "ABDO RES, abdo, Resp A, ABD",
@@ -182,6 +183,11 @@ LABELS = {
     None: "OX stat, EEG(sec), Pleth, Pulse Wave, SpO2 Reminder, FlowLim.2s, Resp Rate, Position, Saturday, "
     "SpO2 Desat, Oxygen Desaturation, O2 Flow, Pulse Pressure, HR variability, ",
 }
+
+
+def test_a_unit_per_minute_is_not_taken_for_a_minimum():
+    assert recognise("Flow (L/min)") == recognise("Flow")
+    assert recognise("Pulse per min") == recognise("Pulse") < recognise("Pulse min")
 
 
 @pytest.mark.parametrize("role", LABELS)
