@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict, deque
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 from stream.cluster.scout import CAUGHT_UP_MESSAGES
@@ -37,7 +37,8 @@ class Gate(Source):
         self._closed = set(closed)
         self._waiting: deque[tuple[Message | None, Ack | None]] = deque()
         #: What the scout caught of each bed just admitted. The end of that may come from the broker too.
-        self._scouted: dict[str, Iterator[bytes]] = {}
+        #: With it, the receipt to store once the broker's copy has gone past that end.
+        self._scouted: dict[str, tuple[deque[bytes], Any]] = {}
         self._passed = 0
         self._passing = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
@@ -82,7 +83,11 @@ class Gate(Source):
         for message in messages:
             assert isinstance(message, Packet | EndNight)
             by_bed[message.bed].append(message)
-        self._scouted.update((bed, map(_content, own)) for bed, own in by_bed.items())
+        for slot, (bed, own) in enumerate(by_bed.items(), _FIRST_SLOT + len(messages)):
+            past = Receipt(lambda: None, slot, mark, True)
+            # Once past the overlap, a new end of night must not be taken for one that the scout heard.
+            if not self._store.receipts.was_stored(past):
+                self._scouted[bed] = deque(map(_content, own)), past
         await self._open()
         task = asyncio.create_task(self._end_overlap(list(by_bed), await self._catch_up()))
         self._tasks.add(task)
@@ -121,25 +126,44 @@ class Gate(Source):
                 if (self._closed or self._scouted) and isinstance(message, Packet | EndNight):
                     if message.bed in self._closed:
                         return
-                    if self._was_scouted(message):
-                        message = None
+                    if message.bed in self._scouted:
+                        self._waiting.popleft()
+                        await self._pass_overlap(message, ack)
+                        continue
                 self._waiting.popleft()
                 await self._inbox.put(message, ack)
                 self._passed += 1
 
-    def _was_scouted(self, message: Packet | EndNight) -> bool:
-        """Each search goes on from the last match, and the first that fails ends the overlap."""
-        if message.bed in self._scouted and _content(message) not in self._scouted[message.bed]:
-            del self._scouted[message.bed]
-        return message.bed in self._scouted
+    async def _pass_overlap(self, message: Packet | EndNight, ack: Ack | None) -> None:
+        """Each search goes on from the last match. The overlap ends when one fails, or nothing is left."""
+        (left, _), content = self._scouted[message.bed], _content(message)
+        repeat = False
+        while left and not repeat:
+            repeat = left.popleft() == content
+        if repeat:
+            await self._put_receipt(message.bed, ack)
+        if not left:
+            await self._leave_overlap(message.bed)
+        if not repeat:
+            await self._inbox.put(message, ack)
+        self._passed += 1
+
+    async def _leave_overlap(self, bed: str) -> None:
+        if bed in self._scouted:
+            await self._put_receipt(bed, self._scouted.pop(bed)[1])
+
+    async def _put_receipt(self, bed: str, ack: Ack | None) -> None:
+        """Receipts are stored only with a message, so an empty one carries it."""
+        await self._inbox.put(Packet(bed, []), ack)
 
     async def _end_overlap(self, beds: Sequence[str], caught_up: bool) -> None:
         """Past the backlog, the same samples again are another night, as when a recording is sent twice."""
         while not caught_up:
             await asyncio.sleep(RETRY_S)
             caught_up = await self._catch_up()
-        for bed in beds:
-            self._scouted.pop(bed, None)
+        async with self._passing:
+            for bed in beds:
+                await self._leave_overlap(bed)
 
     async def _catch_up(self) -> bool:
         """Store and acknowledge what has come. True if all that the broker had by then has now passed."""

@@ -66,6 +66,9 @@ class Scout:
                 break
             if self._received - before < CAUGHT_UP_MESSAGES:
                 return True
+        else:
+            text = "the coordinator cannot keep up, so a new bed may miss its first samples. Split the fleet."
+            self._health.problem("scout_behind", text)
         return False
 
     async def run(self) -> None:

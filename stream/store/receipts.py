@@ -31,8 +31,12 @@ class Receipts:
         if not self._before_restart:
             return
         for i, (_, ack, arrived) in enumerate(entries):
-            if type(ack) is Receipt and self._before_restart.pop(ack.slot, None) == ack.mark and ack.repeated:
+            if type(ack) is Receipt and self.was_stored(ack):
                 entries[i] = (None, ack.acknowledge, arrived)
+
+    def was_stored(self, receipt: Receipt) -> bool:
+        """Before the restart. It answers once for each slot, since slots are used again."""
+        return self._before_restart.pop(receipt.slot, None) == receipt.mark and receipt.repeated
 
     def add(self, acks: Sequence[Ack]) -> None:
         self._new += b"".join([_PAIR.pack(ack.slot, ack.mark) for ack in acks if type(ack) is Receipt])

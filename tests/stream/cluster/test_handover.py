@@ -137,6 +137,22 @@ def test_a_new_bed_loses_and_repeats_nothing_wherever_its_worker_dies(play, deat
     play(scene)
 
 
+def test_a_repeated_handover_does_not_take_a_new_end_of_night_for_an_old_one(play):
+    async def scene(ward):
+        handover, second = Handover(["new"], []), short_night(1)
+        await ward.send([*short_night(0), *second[:2]])
+        assert await handover.attempt(ward.scout, ward.call)
+        await ward.send(second[2:-1])
+        assert await ward.gate._catch_up()
+        await ward.die()  # As if its answer had never arrived.
+        await ward.send([END, *short_night(2)])
+        await ward.start(["old", "new"], handover.beds)
+        assert await handover.attempt(ward.scout, ward.call)
+        assert await ward.finish() == unbroken(ward.sent)
+
+    play(scene)
+
+
 def test_a_night_that_only_the_scout_heard_can_be_sent_again(play):
     async def scene(ward):
         await ward.send(short_night(0))
