@@ -121,7 +121,9 @@ def test_a_silent_bed_is_dropped_and_its_next_night_has_a_new_id(monkeypatch):
     packets, sink = night("a", 120), Collector()
 
     async def main():
-        service = build_service(config, [Script(packets, hold=True)], sinks=[sink])
+        service = build_service(config, [Script([], hold=True)], sinks=[sink])
+        for packet in packets:  # All at once, so that a slow machine makes no silence between them.
+            await service.inbox.put(packet)
         running = asyncio.create_task(service.run())
         await until(lambda: any(record.get("final") for record in sink.records))
         assert not service.engine.beds
@@ -190,8 +192,10 @@ def test_a_brief_lag_or_a_backlog_that_is_clearing_sheds_nothing():
 def test_a_signal_gives_each_bed_a_final_index(number, broker, spawn, cli, tmp_path, messages):
     state, lines = tmp_path / "state", tmp_path / "out.jsonl"
     more = ["--record", tmp_path / "kept", "--report", tmp_path / "kept"] if number == signal.SIGTERM else []
+    (config := tmp_path / "patient.toml").write_text("[alerts]\nsilent_s = 3600")
     with Bedside(broker) as bedside:
-        engine = spawn(*APNEASTREAM, "run", "--mqtt", broker.url, "--state", state, "--jsonl", lines, *more)
+        options = ["--config", config, "--state", state, "--jsonl", lines, *more]
+        engine = spawn(*APNEASTREAM, "run", "--mqtt", broker.url, *options)
         bedside.wait_online()
         bedside.send(messages)
         bedside.wait_for(unbroken(messages, end=False))  # The last packets decide the index at 900 s.

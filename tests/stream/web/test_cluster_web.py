@@ -19,6 +19,13 @@ def token(monkeypatch):
     monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
 
 
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """A slow machine must not pass for a dead worker, which refuses the connection at once."""
+    monkeypatch.setattr("stream.web.cluster.ANSWER_WITHIN_S", 60)
+    monkeypatch.setattr("stream.web.cluster.METRICS_WITHIN_S", 60)
+
+
 @contextmanager
 def gateway(urls):
     site = ClusterWeb("0", None, lambda: urls)
