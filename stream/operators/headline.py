@@ -82,7 +82,9 @@ def _tally(
     settled ones; and the trailing hour's seconds and events.
     """
     night[:] = retired
-    settled_events = retired[:, EVENTS].sum()
+    settled_events = 0.0
+    for rank in range(len(retired)):  # With `sum`, loading this kernel would import scipy.linalg: 0.2 s.
+        settled_events += retired[rank, EVENTS]
     owner, newest_s, hour_s, hour_events = -1, 0.0, 0.0, 0.0
     for epoch in range(oldest, stop):
         cell = recent[epoch % RING_EPOCHS]
