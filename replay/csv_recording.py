@@ -28,7 +28,8 @@ from replay.errors import InputError
 from replay.numbers import NumberColumn, number
 from replay.roles import find_label, is_fraction, listed, recognise
 from replay.table import Batch, Table
-from replay.timeline import Timeline, find_timeline, is_descending, is_time_name
+from replay.time_columns import find_timeline, is_time_name
+from replay.timeline import Timeline, is_descending
 
 GAP_STEPS = 2.5  # rows further apart than this many sample periods have a gap between them
 BREATHS_PER_MIN = (4, 100)  # as beat intervals, too long for seconds and too short for ms
