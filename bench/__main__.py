@@ -10,7 +10,7 @@ import click
 
 from bench import live, offline
 from bench.measure import CORES, OTHER_CORES, OWN_CORE, Row
-from stream.table import table
+from stream.core.text_table import table
 
 PARTS = ("day", "polygraphy", "night", "qrs", "chunks", "start", "long", "cores", "ward")
 

@@ -19,8 +19,9 @@ import numpy as np
 from bench import load
 from bench.measure import APNEASTREAM, OTHER_CORES, Row, cpu_seconds, memory_mb, start
 from stream import Config, Packet
-from stream.app import build_service
-from stream.sources.base import Inbox, Source
+from stream.core.inbox import Inbox
+from stream.runtime.app import build_service
+from stream.sources.base import Source
 
 #: Oximetry sent ahead, so that the models of long windows also fall due in a ten-minute run.
 HISTORY_S = 900

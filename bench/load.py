@@ -15,8 +15,8 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from bench.measure import OTHER_CORES
 from replay.chunk import Chunk
-from replay.simulator import simulate
-from stream.mqtt.payloads import write_binary, write_json
+from replay.simulator.sensors import simulate
+from stream.transport.mqtt.payloads import write_binary, write_json
 
 SLEEPERS = 20
 # Waking for each packet would take a good part of the other core, which may share the engine's.

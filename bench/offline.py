@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bench.measure import APNEASTREAM, CORES, PEERS, Row, median_seconds, run, start
+from replay.edf.writer import write_edf
 from replay.recording import open_recording
-from replay.simulator import simulate
-from replay.writer import write_edf
+from replay.simulator.sensors import simulate
 from stream import Frame, Operator, score
-from stream.graph import Graph
+from stream.engine.graph import Graph
 from stream.operators.base import Context
-from stream.operators.qrs import detect_beats
+from stream.operators.heart.qrs import detect_beats
 
 HOUR_S = 3600
 CHUNKS = 30_000

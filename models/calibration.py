@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from models.nights import Night
+from models.nights import LabelledNight
+from stream.core.frame import EPOCH_S
 from stream.evaluation.statistics import icc
-from stream.frame import EPOCH_S
-from stream.operators.interval import COVERAGE, Spread, to_scale
+from stream.operators.inference.interval import COVERAGE, ErrorBand, to_scale
 
 EPOCHS_PER_H = 3600 / EPOCH_S
 MIN_HOURS = 1 / 6
@@ -19,17 +19,17 @@ MIN_PEOPLE = 4
 ENOUGH_PEOPLE = 20
 #: A handful of people cannot show how far sleepers, scorers and sensors differ, so their interval is
 #: never narrower than this: about 8 to 24 around an index of 15 after a whole night.
-FEW_PEOPLE_SPREAD = Spread(floor=0.9, early=1.2)
+FEW_PEOPLE_BAND = ErrorBand(floor=0.9, early=1.2)
 #: Where nights with a true AHI are too few to stand alone, each counts as this many stand-ins.
 TRUE_AHI_WEIGHT = 3.0
 _CHECKED_HOURS = (MIN_HOURS, 0.5, 1, 2, 4, np.inf)
 _to_scale = np.vectorize(to_scale, otypes=[float])
 
 
-class Course(NamedTuple):
+class NightEvidence(NamedTuple):
     """A method's evidence through one night: valid seconds and events, piece by piece in order."""
 
-    night: Night
+    night: LabelledNight
     seconds: np.ndarray
     events: np.ndarray
 
@@ -39,51 +39,53 @@ class Course(NamedTuple):
         count = int(np.argmax(elapsed >= hours)) + 1 if elapsed[-1] >= hours else len(elapsed)
         return max(float(self.events[:count].sum() / elapsed[count - 1]), 0.0), float(elapsed[count - 1])
 
-    def calibrated(self, slope: float, offset: float) -> "Course":
+    def calibrated(self, slope: float, offset: float) -> "NightEvidence":
         return self._replace(events=slope * self.events + offset * self.seconds / EPOCH_S)
 
 
-def with_reference(courses: Sequence[Course]) -> list[Course]:
-    return [c for c in courses if c.night.reference_ahi is not None and c.seconds.sum() >= MIN_HOURS * 3600]
+def with_reference(evidences: Sequence[NightEvidence]) -> list[NightEvidence]:
+    return [c for c in evidences if c.night.reference_ahi is not None and c.seconds.sum() >= MIN_HOURS * 3600]
 
 
-def people(courses: Sequence[Course]) -> int:
-    return len({course.night.subject for course in courses})
+def people(evidences: Sequence[NightEvidence]) -> int:
+    return len({evidence.night.subject for evidence in evidences})
 
 
-def for_fitting(courses: Sequence[Course]) -> list[Course]:
+def for_fitting(evidences: Sequence[NightEvidence]) -> list[NightEvidence]:
     """The nights with a true AHI if they are enough, else those with a stand-in too."""
-    usable = with_reference(courses)
-    true = [course for course in usable if course.night.ahi is not None]
+    usable = with_reference(evidences)
+    true = [evidence for evidence in usable if evidence.night.ahi is not None]
     return true if people(true) >= ENOUGH_PEOPLE else usable
 
 
-def describe(courses: Sequence[Course]) -> str:
-    true = sum(course.night.ahi is not None for course in courses)
+def describe(evidences: Sequence[NightEvidence]) -> str:
+    true = sum(evidence.night.ahi is not None for evidence in evidences)
     text = f"{true} nights with a true AHI"
-    if true < len(courses):
-        text += f" and {len(courses) - true} with a stand-in (labelled events or apneic 30 s epochs per hour)"
-    if (count := people(courses)) < ENOUGH_PEOPLE:
+    if true < len(evidences):
+        text += (
+            f" and {len(evidences) - true} with a stand-in (labelled events or apneic 30 s epochs per hour)"
+        )
+    if (count := people(evidences)) < ENOUGH_PEOPLE:
         text += f", from only {count} people: too few to validate the interval"
     return text
 
 
-def _references(courses: Sequence[Course]) -> tuple[np.ndarray, np.ndarray]:
+def _references(evidences: Sequence[NightEvidence]) -> tuple[np.ndarray, np.ndarray]:
     """On the interval's scale, with each night's weight."""
-    weights = np.array([1.0 if course.night.ahi is None else TRUE_AHI_WEIGHT for course in courses])
-    return _to_scale([course.night.reference_ahi for course in courses]), weights / weights.mean()
+    weights = np.array([1.0 if evidence.night.ahi is None else TRUE_AHI_WEIGHT for evidence in evidences])
+    return _to_scale([evidence.night.reference_ahi for evidence in evidences]), weights / weights.mean()
 
 
-def fit_line(courses: Sequence[Course]) -> tuple[float, float]:
-    """`slope` and `offset` for `Course.calibrated`.
+def fit_line(evidences: Sequence[NightEvidence]) -> tuple[float, float]:
+    """`slope` and `offset` for `NightEvidence.calibrated`.
 
     The loss is robust, so that a few missed nights do not lift every healthy one. The offset is never
     positive: a night in which nothing is found has an index of 0.
     """
-    if people(courses) < MIN_PEOPLE:
+    if people(evidences) < MIN_PEOPLE:
         return 1.0, 0.0
-    reference, weights = _references(courses)
-    raw = np.array([course.after()[0] for course in courses])
+    reference, weights = _references(evidences)
+    raw = np.array([evidence.after()[0] for evidence in evidences])
 
     def loss(line: np.ndarray) -> float:
         errors = _to_scale(line[0] * raw + line[1]) - reference
@@ -104,14 +106,14 @@ def _limit(errors: np.ndarray, weights: np.ndarray, few: bool) -> float:
     )
 
 
-def fit_spread(courses: Sequence[Course], recentre: bool = False) -> Spread | None:
+def fit_band(evidences: Sequence[NightEvidence], recentre: bool = False) -> ErrorBand | None:
     """With `recentre`, the interval also takes up the bias of a method that is reported uncalibrated."""
-    if people(courses) < MIN_PEOPLE:
+    if people(evidences) < MIN_PEOPLE:
         return None
-    few = people(courses) < ENOUGH_PEOPLE
-    reference, weights = _references(courses)
+    few = people(evidences) < ENOUGH_PEOPLE
+    reference, weights = _references(evidences)
     # [moment, night]
-    estimates, hours = np.array([[c.after(h) for c in courses] for h in _CHECKED_HOURS]).transpose(2, 0, 1)
+    estimates, hours = np.array([[c.after(h) for c in evidences] for h in _CHECKED_HOURS]).transpose(2, 0, 1)
     scaled = _to_scale(estimates)
     slope, offset = 1.0, 0.0
     if recentre and not few and np.ptp(scaled[-1]) > 1:
@@ -125,18 +127,18 @@ def fit_spread(courses: Sequence[Course], recentre: bool = False) -> Spread | No
     size = max(_limit(errors[-1] / np.sqrt(floor**2 + early**2 / hours[-1]), weights, few), 0.5)
     floor, early = floor * size, early * size
     if few:
-        floor, early = max(floor, FEW_PEOPLE_SPREAD.floor), max(early, FEW_PEOPLE_SPREAD.early)
-    return Spread(*(round(float(value), 4) for value in (floor, early, slope, offset)))
+        floor, early = max(floor, FEW_PEOPLE_BAND.floor), max(early, FEW_PEOPLE_BAND.early)
+    return ErrorBand(*(round(float(value), 4) for value in (floor, early, slope, offset)))
 
 
-def index_figures(results: Sequence[tuple[Course, Spread | None]]) -> dict[str, Any]:
-    """Agreement of calibrated courses with their references, each under the spread of its own fold."""
-    reference = np.array([course.night.reference_ahi for course, _ in results])
-    estimate = np.array([course.after()[0] for course, _ in results])
+def index_figures(results: Sequence[tuple[NightEvidence, ErrorBand | None]]) -> dict[str, Any]:
+    """Agreement of calibrated evidences with their references, each under the band of its own fold."""
+    reference = np.array([evidence.night.reference_ahi for evidence, _ in results])
+    estimate = np.array([evidence.after()[0] for evidence, _ in results])
     covered = []
-    for (course, spread), wanted in zip(results, reference, strict=True):
-        if spread is not None:
-            low, high = spread.bounds(*course.after())
+    for (evidence, band), wanted in zip(results, reference, strict=True):
+        if band is not None:
+            low, high = band.bounds(*evidence.after())
             covered.append(low <= wanted <= high)
     return {
         "ahi_mean_error": rounded(np.abs(estimate - reference).mean()),

@@ -15,16 +15,16 @@ import numpy as np
 from tqdm import tqdm
 
 from models import augment
-from models.nights import Night, load_nights
+from models.nights import LabelledNight, load_nights
 from replay.errors import InputError
 from replay.recording import ArrayRecording
+from stream.core.frame import EPOCH_S
+from stream.core.models import SHIPPED, ModelSet
+from stream.core.text_table import figure, table
+from stream.engine.scoring import score
 from stream.evaluation.folds import held_out_models, trained_on
 from stream.evaluation.night import TARGET_S
 from stream.evaluation.statistics import kappa
-from stream.frame import EPOCH_S
-from stream.inference import SHIPPED, ModelSet
-from stream.scoring import score
-from stream.table import figure, table
 
 METHODS = ("spo2", "fused", "ecg")
 AS_RECORDED = "as recorded"
@@ -62,7 +62,7 @@ class Result(NamedTuple):
     change_per_h: float | None
 
 
-def _record(night: Night, device: Device, rng: np.random.Generator) -> ArrayRecording:
+def _record(night: LabelledNight, device: Device, rng: np.random.Generator) -> ArrayRecording:
     signals: dict[str, tuple[Any, Any]] = {}
     if night.spo2 is not None:
         spo2 = device.spo2(night.spo2, rng) if device.spo2 else night.spo2
@@ -74,7 +74,7 @@ def _record(night: Night, device: Device, rng: np.random.Generator) -> ArrayReco
     return ArrayRecording(night.name, 0, signals)
 
 
-def _pairs(night: Night, records: list[dict[str, Any]], method: str) -> np.ndarray:
+def _pairs(night: LabelledNight, records: list[dict[str, Any]], method: str) -> np.ndarray:
     """Rows of (label, decision) for the labelled spans that the method scored."""
     said = {r["onset"]: r["p_apneic"] for r in records if r["type"] == "epoch" and r["model"] == method}
     rows = []
@@ -85,7 +85,7 @@ def _pairs(night: Night, records: list[dict[str, Any]], method: str) -> np.ndarr
 
 
 def measure(
-    nights: Sequence[Night], models: ModelSet, devices: Sequence[str] = tuple(DEVICES)
+    nights: Sequence[LabelledNight], models: ModelSet, devices: Sequence[str] = tuple(DEVICES)
 ) -> dict[tuple[str, str], Result]:
     """By device and method. `devices` starts with `AS_RECORDED`."""
     rng = np.random.default_rng(0)

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from stream.frame import EPOCH_S
-from stream.operators.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, Reader
+from stream.core.frame import EPOCH_S
+from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, Reader
 
 # What the network's logits mean.
 EVENT, MINUTE, HYPOPNEA = range(3)

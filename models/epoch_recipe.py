@@ -9,19 +9,19 @@ import numpy as np
 import torch
 
 from models import calibration
-from models.calibration import Course, rounded
+from models.calibration import NightEvidence, rounded
 from models.epoch_network import HYPOPNEA, MINUTE, Scoring
 from models.epoch_training import Plan, fit, targets
 from models.export import export
-from models.nights import Night
+from models.nights import LabelledNight
 from models.recipe import Run, Split
+from stream.core.frame import EPOCH_S
+from stream.core.models import Arrays
 from stream.evaluation.statistics import kappa
-from stream.frame import EPOCH_S
-from stream.inference import Arrays
-from stream.operators.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
-from stream.operators.epochs import HYPOPNEA_SHARE, MIN_VALID_S, P_APNEIC, P_EVENT
-from stream.operators.interval import Spread
-from stream.operators.rhythm import USABLE, Rhythm, RhythmSettings
+from stream.operators.heart.rhythm import USABLE, Rhythm, RhythmSettings
+from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
+from stream.operators.inference.epochs import HYPOPNEA_SHARE, MIN_VALID_S, P_APNEIC, P_EVENT
+from stream.operators.inference.interval import ErrorBand
 
 log = logging.getLogger(__name__)
 
@@ -37,23 +37,23 @@ _LIMITS = (
 class Scored(NamedTuple):
     """A night as the operator would score it: per epoch, the scores and the seconds that count."""
 
-    night: Night
+    night: LabelledNight
     scores: np.ndarray
     seconds: np.ndarray
 
     @property
-    def course(self) -> Course:
-        return Course(self.night, self.seconds, self.scores[:, P_EVENT] * self.seconds / EPOCH_S)
+    def evidence(self) -> NightEvidence:
+        return NightEvidence(self.night, self.seconds, self.scores[:, P_EVENT] * self.seconds / EPOCH_S)
 
 
 class _Fit(NamedTuple):
     slope: float
     offset: float
-    spread: Spread | None
+    band: ErrorBand | None
     basis: str
 
 
-def score_night(name: str, network: Scoring, night: Night) -> Scored:
+def score_night(name: str, network: Scoring, night: LabelledNight) -> Scored:
     reader = READERS[name]
     rows = reader.night(night.duration_s, night.spo2, night.beats)
     with torch.no_grad():
@@ -67,7 +67,7 @@ def score_night(name: str, network: Scoring, night: Night) -> Scored:
     return Scored(night, scores, np.where(usable, seconds, 0.0))
 
 
-def train_epoch_model(run: Run, plan: Plan, nights: Sequence[Night], needs: str) -> None:
+def train_epoch_model(run: Run, plan: Plan, nights: Sequence[LabelledNight], needs: str) -> None:
     trained: list[tuple[Split, Scoring]] = []
     unseen: list[Scored] = []
     for split in run.splits(plan.name, nights, needs):
@@ -92,12 +92,12 @@ def train_epoch_model(run: Run, plan: Plan, nights: Sequence[Night], needs: str)
 
 
 def _calibrate(unseen: Sequence[Scored]) -> _Fit:
-    courses = calibration.for_fitting([scored.course for scored in unseen])
-    if calibration.people(courses) < calibration.MIN_PEOPLE:
+    evidences = calibration.for_fitting([scored.evidence for scored in unseen])
+    if calibration.people(evidences) < calibration.MIN_PEOPLE:
         return _Fit(1.0, 0.0, None, "Not calibrated: too few held-out people with a reference AHI.")
-    slope, offset = calibration.fit_line(courses)
-    spread = calibration.fit_spread([course.calibrated(slope, offset) for course in courses])
-    return _Fit(slope, offset, spread, f"Held-out scores of {calibration.describe(courses)}.")
+    slope, offset = calibration.fit_line(evidences)
+    band = calibration.fit_band([evidence.calibrated(slope, offset) for evidence in evidences])
+    return _Fit(slope, offset, band, f"Held-out scores of {calibration.describe(evidences)}.")
 
 
 def _figures(plan: Plan, results: Sequence[tuple[Scored, _Fit]]) -> dict[str, Any]:
@@ -117,9 +117,9 @@ def _figures(plan: Plan, results: Sequence[tuple[Scored, _Fit]]) -> dict[str, An
     if plan.name == "spo2":
         figures |= _agreement(types, "event_type")
     indexes = [
-        (course.calibrated(fitted.slope, fitted.offset), fitted.spread)
+        (evidence.calibrated(fitted.slope, fitted.offset), fitted.band)
         for scored, fitted in results
-        for course in calibration.with_reference([scored.course])
+        for evidence in calibration.with_reference([scored.evidence])
     ]
     return figures | (calibration.index_figures(indexes) if indexes else {})
 
@@ -135,7 +135,7 @@ def _agreement(pairs: list[np.ndarray], suffix: str) -> dict[str, float | None]:
     }
 
 
-def _example(plan: Plan, night: Night, memory_size: int) -> Arrays:
+def _example(plan: Plan, night: LabelledNight, memory_size: int) -> Arrays:
     rows = READERS[plan.name].night(night.duration_s, night.spo2, night.beats)[: CONTEXT_S + 40 * EPOCH_S]
     memory = np.random.default_rng(0).uniform(0, 0.5, (2, memory_size)).astype(np.float32)
     return {"signal": np.stack([rows, rows[::-1]]), "memory": memory}
@@ -173,7 +173,7 @@ def _export(plan: Plan, split: Split, scoring: Scoring, fitted: _Fit, figures: d
         calibration={
             "slope": fitted.slope,
             "offset": fitted.offset,
-            "interval": fitted.spread,
+            "interval": fitted.band,
             "basis": fitted.basis,
             "typed": plan.name == "spo2" and bool(typed),
         },

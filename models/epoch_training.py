@@ -16,9 +16,9 @@ from torch.nn import functional
 from models.augment import augment_beats, augment_spo2, stretched
 from models.calibration import EPOCHS_PER_H
 from models.epoch_network import EVENT, HYPOPNEA, MINUTE, EpochNetwork
-from models.nights import Night
-from stream.frame import EPOCH_S
-from stream.operators.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
+from models.nights import LabelledNight
+from stream.core.frame import EPOCH_S
+from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
 
 # Targets beyond the network's own three: events per epoch where only minutes are labelled, and
 # how far the minute label is to be trusted.
@@ -62,7 +62,7 @@ class Plan:
     learning_rate: float = 6e-3
 
 
-def targets(night: Night) -> np.ndarray:
+def targets(night: LabelledNight) -> np.ndarray:
     """A row for each step of the network's output; NaN where the labels say nothing."""
     labels = night.epoch_labels()
     rows = np.full((len(labels), 5), np.nan, np.float32)
@@ -108,7 +108,7 @@ class _Crops:
     """
 
     def __init__(
-        self, plan: Plan, nights: Sequence[Night], memory_size: int, rng: np.random.Generator
+        self, plan: Plan, nights: Sequence[LabelledNight], memory_size: int, rng: np.random.Generator
     ) -> None:
         self.plan, self.nights, self.rng = plan, nights, rng
         self.targets = [targets(night) for night in nights]
@@ -118,7 +118,7 @@ class _Crops:
         self.chances = weights / weights.sum()
         self.ends: list[np.ndarray] = []
 
-    def _weight(self, night: Night) -> float:
+    def _weight(self, night: LabelledNight) -> float:
         weight = night.duration_s * (1.0 if night.label_s == EPOCH_S else self.plan.minute_nights_weight)
         # Typed events are scarce, and healthy nights are quickly learned.
         weight *= 1 if night.events is None else 2
@@ -193,7 +193,7 @@ def _loss(logits: Tensor, wanted: Tensor, plan: Plan) -> Tensor:
     )
 
 
-def fit(plan: Plan, nights: Sequence[Night], steps: int, seed: int) -> EpochNetwork:
+def fit(plan: Plan, nights: Sequence[LabelledNight], steps: int, seed: int) -> EpochNetwork:
     torch.manual_seed(seed)
     network = EpochNetwork(READERS[plan.name], plan.cell, plan.cycles, plan.dropout)
     crops = _Crops(plan, nights, network.memory_size, np.random.default_rng(seed))

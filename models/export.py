@@ -14,11 +14,11 @@ import numpy as np
 import onnx
 import torch
 
-from models.nights import Night
+from models.nights import LabelledNight
 from models.probe import add_probe
 from models.recipe import Split
+from stream.core.models import Arrays, Card, Model
 from stream.explain.probe import ACTIVATIONS
-from stream.inference import Arrays, Card, Model
 
 Shapes = Mapping[str, Sequence[int | None]]
 
@@ -34,7 +34,7 @@ CREDITS = {
 }
 
 
-def _credit(night: Night) -> str:
+def _credit(night: LabelledNight) -> str:
     # Anyone may call a folder "polygraphy" or "full": only Apnea-ECG's own records get its credit.
     credit = CREDITS.get(night.collection)
     if credit is None or (credit == _APNEA_ECG and not re.fullmatch(r"[abcx]\d\d(e?r)?", night.name)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from models import spo2
 from models.epoch_recipe import train_epoch_model
-from models.nights import Night
+from models.nights import LabelledNight
 from models.recipe import Run
 
 PLAN = replace(
@@ -23,7 +23,7 @@ PLAN = replace(
 )
 
 
-def _same_night(one: Night, other: Night) -> bool:
+def _same_night(one: LabelledNight, other: LabelledNight) -> bool:
     """Public sets publish one night's signals apart. Equal labels show that they share a clock too."""
     if one.subject != other.subject or one.ahi is None or one.ahi != other.ahi:
         return False
@@ -32,7 +32,7 @@ def _same_night(one: Night, other: Night) -> bool:
     return alike and np.array_equal(one.labels[:shared], other.labels[:shared])
 
 
-def with_both_signals(nights: Sequence[Night]) -> list[Night]:
+def with_both_signals(nights: Sequence[LabelledNight]) -> list[LabelledNight]:
     beats_only = [night for night in nights if night.spo2 is None and night.beats is not None]
     both = []
     for night in nights:

@@ -11,13 +11,13 @@ from torch import nn
 
 from models.augment import augment_spo2
 from models.export import export
-from models.nights import Night
+from models.nights import LabelledNight
 from models.recipe import Run, Split
-from stream.frame import EPOCH_S, Frame
-from stream.inference import ModelSet
+from stream.core.frame import EPOCH_S, Frame
+from stream.core.models import ModelSet
 from stream.operators.base import Context
-from stream.operators.inception import WINDOW_S, Inception, window_input
-from stream.operators.windows import MIN_VALID_SHARE
+from stream.operators.inference.inception import WINDOW_S, Inception, window_input
+from stream.operators.inference.windows import MIN_VALID_SHARE
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ class InceptionNetwork(nn.Module):
         return self.head(last.flatten(1)) * _OUTPUT_GAIN, activations
 
 
-def events_per_second(night: Night) -> np.ndarray | None:
+def events_per_second(night: LabelledNight) -> np.ndarray | None:
     """The labels as events, spread over their epochs: NaN where there is no label.
 
     A marked 30 s epoch stands for one event. Marked minutes share out the night's AHI, so without
@@ -83,7 +83,9 @@ def events_per_second(night: Night) -> np.ndarray | None:
     return np.repeat(labels / EPOCH_S, EPOCH_S)
 
 
-def _example(night: Night, density: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float] | None:
+def _example(
+    night: LabelledNight, density: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, float] | None:
     assert night.spo2 is not None
     onset = rng.integers(len(density) - WINDOW_S + 1)
     spo2 = augment_spo2(night.spo2[onset : onset + WINDOW_S], rng)
@@ -98,7 +100,9 @@ def _example(night: Night, density: np.ndarray, rng: np.random.Generator) -> tup
     return window_input(np.where(valid, spo2, np.nan)), float(events[valid].sum())
 
 
-def _fit(split: Split, densities: dict[Night, np.ndarray], steps: int) -> tuple[InceptionNetwork, np.ndarray]:
+def _fit(
+    split: Split, densities: dict[LabelledNight, np.ndarray], steps: int
+) -> tuple[InceptionNetwork, np.ndarray]:
     torch.manual_seed(split.seed)
     rng = np.random.default_rng(split.seed)
     network = InceptionNetwork()
@@ -131,7 +135,7 @@ def night_index(spo2: np.ndarray, models: ModelSet) -> float | None:
     return frame.records[-1]["ahi_mean"] if frame.records else None
 
 
-def _odi3(night: Night) -> float:
+def _odi3(night: LabelledNight) -> float:
     seconds, events = night.evidence["odi3"][:, 2:].sum(axis=0)
     return float(events * 3600 / seconds)
 
@@ -165,7 +169,7 @@ def _figures(rows: Sequence[tuple[str, float, float, float]]) -> dict[str, Any]:
     return {"held_out_by_subject": figures} if figures else {}
 
 
-def _usable(night: Night, density: np.ndarray) -> bool:
+def _usable(night: LabelledNight, density: np.ndarray) -> bool:
     """Whether a fair share of its windows can be drawn."""
     if night.spo2 is None or len(density) < WINDOW_S:
         return False

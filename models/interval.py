@@ -9,19 +9,19 @@ import numpy as np
 from models.calibration import (
     ENOUGH_PEOPLE,
     MIN_PEOPLE,
-    Course,
+    NightEvidence,
     describe,
-    fit_spread,
+    fit_band,
     for_fitting,
     index_figures,
     people,
     with_reference,
 )
 from models.export import provenance, write_json
-from models.nights import Night
+from models.nights import LabelledNight
 from models.recipe import Run
 from stream.evaluation.folds import RULE_INTERVALS
-from stream.operators.interval import FILE_NAME, RuleIntervals, Spread
+from stream.operators.inference.interval import FILE_NAME, ErrorBand, RuleIntervals
 
 log = logging.getLogger(__name__)
 
@@ -30,30 +30,30 @@ log = logging.getLogger(__name__)
 METHODS = {"odi3": ENOUGH_PEOPLE, "polygraphy": MIN_PEOPLE}
 
 
-def _courses(nights: list[Night], method: str) -> list[Course]:
-    courses = []
+def _evidence_of(nights: list[LabelledNight], method: str) -> list[NightEvidence]:
+    evidences = []
     for night in nights:
         if method in night.evidence:
             rows = night.evidence[method]
             _, _, seconds, events = rows[np.argsort(rows[:, 0], kind="stable")].T
-            courses.append(Course(night, seconds, events))
-    return with_reference(courses)
+            evidences.append(NightEvidence(night, seconds, events))
+    return with_reference(evidences)
 
 
 def train(run: Run) -> None:
-    nights = [night for night in run.nights if any(_courses([night], method) for method in METHODS)]
-    unseen: dict[str, list[tuple[Course, Spread]]] = defaultdict(list)
+    nights = [night for night in run.nights if any(_evidence_of([night], method) for method in METHODS)]
+    unseen: dict[str, list[tuple[NightEvidence, ErrorBand]]] = defaultdict(list)
     for split in run.splits(RULE_INTERVALS, nights, "SpO2 or airflow, and an AHI, events or 30 s labels"):
-        spreads, limits = {}, []
+        bands, limits = {}, []
         for method, needed in METHODS.items():
-            courses = for_fitting(_courses(split.train, method))
-            if people(courses) >= needed and (spread := fit_spread(courses, recentre=True)):
-                spreads[method] = spread
-                unseen[method] += [(course, spread) for course in _courses(split.held_out, method)]
-                limits.append(f"{method}: calibrated on {describe(courses)}.")
+            evidences = for_fitting(_evidence_of(split.train, method))
+            if people(evidences) >= needed and (band := fit_band(evidences, recentre=True)):
+                bands[method] = band
+                unseen[method] += [(evidence, band) for evidence in _evidence_of(split.held_out, method)]
+                limits.append(f"{method}: calibrated on {describe(evidences)}.")
             else:
                 limits.append(f"{method}: fewer than {needed} people, so the shipped interval stays.")
         figures = {name: index_figures(rows) for name, rows in unseen.items() if rows and split.fold is None}
-        content = RuleIntervals(methods=spreads, figures=figures, limits=limits, **provenance(split))
+        content = RuleIntervals(methods=bands, figures=figures, limits=limits, **provenance(split))
         write_json(split.folder / FILE_NAME, content)
     log.info("interval: %s On unseen people: %s", " ".join(limits), msgspec.json.encode(figures).decode())

@@ -12,18 +12,18 @@ from tqdm import tqdm
 from replay.base import DEFAULT_OPTIONS, ReadOptions
 from replay.collection import NightEntry, list_nights
 from replay.errors import InputError
-from replay.labels import find_labels
-from stream.engine import Engine
+from replay.labels.reference import find_labels
+from stream.core.frame import EPOCH_S, GRID_HZ, Frame
+from stream.core.models import ModelSet
+from stream.engine.engine import Engine
+from stream.engine.scoring import outputs_of
 from stream.evaluation.night import open_night
-from stream.frame import EPOCH_S, GRID_HZ, Frame
-from stream.inference import ModelSet
-from stream.scoring import outputs_of
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Night:
+class LabelledNight:
     """One labelled recording. Times are seconds from its first sample."""
 
     collection: str
@@ -78,7 +78,7 @@ class Night:
 
 def load_nights(
     folder: Path, signals: Collection[str] = (), reading: ReadOptions = DEFAULT_OPTIONS
-) -> list[Night]:
+) -> list[LabelledNight]:
     """Every night under `folder` that has apnea labels. `signals` names more to keep, such as "flow"."""
     entries = tqdm(list_nights(folder, reading), "Reading nights", disable=None, leave=False)
     nights = [night for entry in entries if (night := _load(entry, signals, reading))]
@@ -87,7 +87,7 @@ def load_nights(
     return nights
 
 
-def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> Night | None:
+def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> LabelledNight | None:
     labels = find_labels(entry.paths, reading)
     if labels is None:
         log.warning("%s has no labels and is left out.", entry.paths[0])
@@ -108,7 +108,7 @@ def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> 
         (event.onset, event.duration, {"apnea": 0, "hypopnea": 1}.get(event.kind, np.nan))
         for event in labels.events
     ]
-    return Night(
+    return LabelledNight(
         collection=entry.collection,
         name=entry.name,
         subject=entry.subject,

@@ -8,13 +8,13 @@ import torch
 from torch import nn
 
 from models.export import export
-from models.nights import Night
+from models.nights import LabelledNight
 from models.recipe import Run, Split
-from stream.frame import GRID_HZ, Frame
-from stream.inference import ModelSet
+from stream.core.frame import GRID_HZ, Frame
+from stream.core.models import ModelSet
+from stream.core.severity import SEVERITIES, severity_class
 from stream.operators.base import Context
-from stream.operators.raw_ecg import NIGHT_SEGMENTS, PROFILES, SEGMENT_S, RawEcg, segment_input
-from stream.severity import SEVERITIES, severity_class
+from stream.operators.inference.raw_ecg import NIGHT_SEGMENTS, PROFILES, SEGMENT_S, RawEcg, segment_input
 
 log = logging.getLogger(__name__)
 
@@ -61,23 +61,25 @@ class RawEcgNetwork(nn.Module):
         return self.logits(torch.cat([history, embedding[:, None]], dim=1)).softmax(dim=2), embedding
 
 
-def _classes(night: Night) -> list[int]:
+def _classes(night: LabelledNight) -> list[int]:
     ahi = night.reference_ahi
     if ahi is None:
         ahi = night.labels[:, 2].sum() * 3600 / night.labels[:, 1].sum()
     return [severity_class(ahi, profile) for profile in PROFILES]
 
 
-def _segment(night: Night, start: int) -> np.ndarray | None:
+def _segment(night: LabelledNight, start: int) -> np.ndarray | None:
     return segment_input(night.signals["ecg"][start : start + SEGMENT_SAMPLES])
 
 
-def _usable_starts(night: Night) -> list[int]:
+def _usable_starts(night: LabelledNight) -> list[int]:
     starts = range(0, len(night.signals.get("ecg", ())) - SEGMENT_SAMPLES + 1, SEGMENT_SAMPLES)
     return [start for start in starts if _segment(night, start) is not None]
 
 
-def _fit(split: Split, starts: dict[Night, list[int]], steps: int) -> tuple[RawEcgNetwork, dict[str, Any]]:
+def _fit(
+    split: Split, starts: dict[LabelledNight, list[int]], steps: int
+) -> tuple[RawEcgNetwork, dict[str, Any]]:
     """Train, and return with the network some real inputs for the export's check."""
     torch.manual_seed(split.seed)
     rng = np.random.default_rng(split.seed)
@@ -103,7 +105,7 @@ def _fit(split: Split, starts: dict[Night, list[int]], steps: int) -> tuple[RawE
     return network, {"segment": segments[[0, -1]], "history": history}
 
 
-def _predicted_class(night: Night, split: Split) -> int:
+def _predicted_class(night: LabelledNight, split: Split) -> int:
     """On the adult scale, at the night's last scored segment, as the operator gives it."""
     frame = Frame.of(ecg=night.signals["ecg"])
     frame.final = True

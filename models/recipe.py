@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from models.calibration import ENOUGH_PEOPLE
-from models.nights import Night
+from models.nights import LabelledNight
 from replay.errors import InputError
 
 FOLDS = 5
@@ -29,14 +29,14 @@ class Split(NamedTuple):
 
     fold: int | None
     folder: Path
-    train: list[Night]
-    held_out: list[Night]
+    train: list[LabelledNight]
+    held_out: list[LabelledNight]
     seed: int
     #: Whether folds measured this model, on enough people.
     validated: bool = False
 
 
-def assign_folds(nights: Sequence[Night], folds: int) -> dict[str, int]:
+def assign_folds(nights: Sequence[LabelledNight], folds: int) -> dict[str, int]:
     """Deal subjects out by source and severity, so that every fold gets its share of both."""
     by_subject = defaultdict(list)
     for night in nights:
@@ -57,7 +57,7 @@ def assign_folds(nights: Sequence[Night], folds: int) -> dict[str, int]:
 class Run:
     """One use of the training command."""
 
-    nights: list[Night]
+    nights: list[LabelledNight]
     out: Path
     seed: int = 0
     #: 0 trains only the model that ships.
@@ -75,7 +75,7 @@ class Run:
     def steps(self, usual: int) -> int:
         return max(2, round(usual * self.effort))
 
-    def splits(self, name: str, nights: Sequence[Night], needs: str) -> Iterator[Split]:
+    def splits(self, name: str, nights: Sequence[LabelledNight], needs: str) -> Iterator[Split]:
         """Each fold, then everyone: so the last card can quote the folds' held-out figures.
 
         `nights` are those that the model `name` can learn from, and `needs` says what they must have.

@@ -13,11 +13,11 @@ from models.augment import augment_spo2
 from models.export import export
 from models.fcbf import votes
 from models.inception import events_per_second
-from models.nights import Night
+from models.nights import LabelledNight
 from models.recipe import Run, Split
-from stream.frame import Frame
-from stream.operators.desaturation import Desaturation
-from stream.operators.wavelet import (
+from stream.core.frame import Frame
+from stream.core.severity import severity_class
+from stream.operators.inference.wavelet import (
     ALL_THRESHOLDS,
     EXPERIMENTAL,
     REGRESSIONS,
@@ -26,8 +26,8 @@ from stream.operators.wavelet import (
     WaveletFeatures,
     as_input,
 )
-from stream.operators.wavelet_features import FEATURES, SEGMENT_S, SPO2_FEATURES
-from stream.severity import severity_class
+from stream.operators.inference.wavelet_features import FEATURES, SEGMENT_S, SPO2_FEATURES
+from stream.operators.oximetry.desaturation import Desaturation
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def _columns(name: str) -> np.ndarray:
     return np.array([first + FEATURES.index(feature) for feature in REGRESSIONS[name]])
 
 
-def _segments(night: Night, spo2: np.ndarray | None) -> list[Segment]:
+def _segments(night: LabelledNight, spo2: np.ndarray | None) -> list[Segment]:
     signals = {"spo2": spo2, "spo2_clean": spo2, "flow": night.signals.get("flow")}
     frame = Frame.of(0, **{name: values for name, values in signals.items() if values is not None})
     if spo2 is not None:
@@ -73,7 +73,7 @@ def _segments(night: Night, spo2: np.ndarray | None) -> list[Segment]:
     return WaveletFeatures().segments(frame)
 
 
-def _rows(night: Night, spo2: np.ndarray | None) -> dict[str, Rows]:
+def _rows(night: LabelledNight, spo2: np.ndarray | None) -> dict[str, Rows]:
     """Per regression, the joined inputs wherever its features and its target are known."""
     segments, density = _segments(night, spo2), events_per_second(night)
     if not segments or density is None:

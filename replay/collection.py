@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from replay.base import DEFAULT_OPTIONS, ReadOptions, bed_name
 from replay.errors import InputError
-from replay.numbers import number
 from replay.recording import INDEX_NAME, find_recordings
-from replay.roles import words
-from replay.table import Table, trim
+from replay.signal_names import words
+from replay.text.numbers import number
+from replay.text.table import Table, trim
 
 log = logging.getLogger(__name__)
 

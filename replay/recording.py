@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from replay import edf_file
 from replay.base import (
     DEFAULT_OPTIONS,
     MAX_DURATION_S,
@@ -16,11 +15,12 @@ from replay.base import (
     bed_name,
 )
 from replay.clock import DAY_S, seconds_of_day
-from replay.csv_recording import csv_roles, open_csv
-from replay.edf import EdfRecording
+from replay.edf import file as edf_file
+from replay.edf.recording import EdfRecording
 from replay.errors import InputError
-from replay.label_files import is_label_file
-from replay.table import read_bytes
+from replay.labels.files import is_label_file
+from replay.text.recording import csv_roles, open_csv
+from replay.text.table import read_bytes
 
 __all__ = [
     "ArrayRecording",

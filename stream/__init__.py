@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from replay.chunk import Chunk
     from replay.errors import InputError
-    from stream.config import Config
-    from stream.engine import Engine
-    from stream.frame import Frame
-    from stream.messages import EndNight, Output, Packet
-    from stream.operators.base import Operator, Settings, State
-    from stream.scoring import score
+    from stream.core.frame import Frame
+    from stream.core.messages import EndNight, Output, Packet
+    from stream.core.settings import Settings
+    from stream.core.state import State
+    from stream.engine.config import Config
+    from stream.engine.engine import Engine
+    from stream.engine.scoring import score
+    from stream.operators.base import Operator
     from stream.sinks.base import Sink
 
 __all__ = [
@@ -37,12 +39,14 @@ __all__ = [
 _HOMES = {
     "replay.chunk": ("Chunk",),
     "replay.errors": ("InputError",),
-    "stream.config": ("Config",),
-    "stream.engine": ("Engine",),
-    "stream.frame": ("Frame",),
-    "stream.messages": ("EndNight", "Output", "Packet"),
-    "stream.operators.base": ("Operator", "Settings", "State"),
-    "stream.scoring": ("score",),
+    "stream.engine.config": ("Config",),
+    "stream.engine.engine": ("Engine",),
+    "stream.core.frame": ("Frame",),
+    "stream.core.messages": ("EndNight", "Output", "Packet"),
+    "stream.core.settings": ("Settings",),
+    "stream.core.state": ("State",),
+    "stream.operators.base": ("Operator",),
+    "stream.engine.scoring": ("score",),
     "stream.sinks.base": ("Sink",),
 }
 

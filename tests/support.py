@@ -12,8 +12,8 @@ from shutil import which
 
 import numpy as np
 
-from stream import snapshot
-from stream.frame import GRID_HZ, Frame
+from stream.core import snapshot
+from stream.core.frame import GRID_HZ, Frame
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"

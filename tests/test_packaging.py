@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from replay.simulator import simulate
-from replay.writer import write_edf
+from replay.edf.writer import write_edf
+from replay.simulator.sensors import simulate
 from tests.support import ROOT
 
 CLEAN = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}

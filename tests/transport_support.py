@@ -6,10 +6,11 @@ from contextlib import asynccontextmanager
 
 import numpy as np
 
-from stream.messages import Packet
-from stream.mqtt.connection import Connection
-from stream.mqtt.settings import Broker, MqttSettings
-from stream.mqtt.wire import Outgoing
+from stream.core.messages import Packet
+from stream.sources.mqtt import MqttSource
+from stream.transport.mqtt.connection import Connection
+from stream.transport.mqtt.settings import Broker, MqttSettings
+from stream.transport.mqtt.wire import Outgoing
 
 T0 = 1_773_444_600.0
 
@@ -55,7 +56,7 @@ async def running(source, inbox=None):
 
 @asynccontextmanager
 async def listening(link, inbox=None):
-    source = link.source()
+    source = MqttSource(link)
     await link.open()
     try:
         async with running(source, inbox) as inbox:

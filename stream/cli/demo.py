@@ -13,7 +13,7 @@ def command(hold: bool, http: str) -> None:
     import asyncio
     import logging
 
-    from stream.demo import run_demo
+    from stream.cli.tools.demo import run_demo
 
     logging.getLogger("apneastream").setLevel(logging.WARNING)  # the demo tells its own story
     asyncio.run(run_demo(click.echo, hold, http))

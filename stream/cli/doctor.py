@@ -17,9 +17,9 @@ from stream.cli.options import config_option
 @config_option
 def command(mqtt: str | None, lsl: bool, config: Path | None) -> int:
     """Check this installation. Exits with 1 if something that was checked does not work."""
-    from stream import doctor
-    from stream.config import Config
-    from stream.mqtt.settings import Broker
+    from stream.cli.tools import doctor
+    from stream.engine.config import Config
+    from stream.transport.mqtt.settings import Broker
 
     settings = Config.load(config)
     url = mqtt or settings.section("mqtt").url

@@ -50,12 +50,12 @@ def command(
     import msgspec
 
     from replay.collection import list_nights
-    from stream.config import Config
+    from stream.engine.config import Config
     from stream.evaluation.agreement import agreement
     from stream.evaluation.display import as_text, draw_bland_altman
     from stream.evaluation.night import evaluate_night
-    from stream.parallel import map_on_cores
-    from stream.progress import progress
+    from stream.runtime.parallel import map_on_cores
+    from stream.runtime.progress import progress
 
     settings = Config.load(config, {"profile": profile} if profile else {})
     work = functools.partial(evaluate_night, tables=settings.tables, reading=reading, held_out=not no_folds)

@@ -42,13 +42,13 @@ def command(
         raise click.UsageError(f"--out {out} names no picture format. End it with {', '.join(FORMATS)}.")
     if out and not out.parent.is_dir():
         raise click.UsageError(f"--out {out}: there is no folder {out.parent}. Create it first.")
-    from stream.beds import CHILD_CAVEAT
-    from stream.config import Config
+    from stream.cli.tools.replaying import beds_in
+    from stream.engine.bed import CHILD_CAVEAT
+    from stream.engine.config import Config
     from stream.explain.figure import draw
     from stream.explain.masking import check_by_masking
     from stream.explain.night import explain_night, read_signals, summary
-    from stream.replaying import beds_in
-    from stream.report.words import DISCLAIMER
+    from stream.sinks.report.words import DISCLAIMER
 
     settings = Config.load(config, {"profile": profile} if profile else {})
     bed, *others = beds_in(files, reading)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from stream.config import Config
-    from stream.store.archive import Archive, StoredNight
+    from stream.engine.config import Config
+    from stream.sinks.store.archive import Archive, StoredNight
 
 END_WAIT_S = 10.0
 
@@ -29,8 +29,8 @@ def _place_options(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def _open(state: Path | None, config: Path | None) -> tuple["Config", list["Archive"]]:
-    from stream.config import Config
-    from stream.store.archive import find_archives
+    from stream.engine.config import Config
+    from stream.sinks.store.archive import find_archives
 
     settings = Config.load(config)
     return settings, find_archives(settings.section("state").resolve_folder(state))
@@ -43,7 +43,7 @@ def _nights(archives: list["Archive"], bed: str | None) -> list[tuple["Archive",
 
 def _choose(archives: list["Archive"], bed: str, night: str | None) -> tuple["Archive", "StoredNight"]:
     from replay.errors import InputError
-    from stream.names import check_bed_name
+    from stream.core.bed_names import check_bed_name
 
     check_bed_name(bed)
     found = [pair for pair in _nights(archives, bed) if night in (None, pair[1].id)]
@@ -69,7 +69,7 @@ def list_nights(bed: str | None, as_json: bool, state: Path | None, config: Path
     """Show the stored nights of one bed, or of all."""
     import json
 
-    from stream.table import figure, table
+    from stream.core.text_table import figure, table
 
     summaries = [_summary(*pair) for pair in _nights(_open(state, config)[1], bed)]
     if as_json:
@@ -88,7 +88,7 @@ def list_nights(bed: str | None, as_json: bool, state: Path | None, config: Path
 
 
 def _write(output: str, content: bytes) -> None:
-    from stream.report.files import write_whole
+    from stream.sinks.files import write_whole
 
     if output == "-":
         click.echo(content, nl=False)
@@ -109,8 +109,8 @@ _output_option = click.option(
 @_place_options
 def report(bed: str, night: str | None, output: str | None, state: Path | None, config: Path | None) -> None:
     """Write the HTML report of a night, by default the bed's latest."""
-    from stream.report.files import file_stem
-    from stream.report.page import render_report
+    from stream.sinks.files import file_stem
+    from stream.sinks.report.page import render_report
 
     settings, archives = _open(state, config)
     archive, chosen = _choose(archives, bed, night)
@@ -135,8 +135,8 @@ def export(
     """Export a night, by default the bed's latest."""
     import msgspec
 
-    from stream.report.exports import events_csv, events_edf
-    from stream.report.files import file_stem
+    from stream.sinks.files import file_stem
+    from stream.sinks.report.exports import events_csv, events_edf
 
     settings, archives = _open(state, config)
     archive, chosen = _choose(archives, bed, night)

@@ -40,8 +40,8 @@ def command(
 
     from tqdm import tqdm
 
-    from stream.mqtt.settings import Broker, load_settings
-    from stream.names import as_bed_name, check_bed_name
+    from stream.core.bed_names import as_bed_name, check_bed_name
+    from stream.transport.mqtt.settings import Broker, load_settings
 
     settings = load_settings(config)
     url = mqtt or (None if lsl else settings.url)
@@ -57,7 +57,7 @@ def command(
         total=recording.duration_s, desc=bed, disable=None, bar_format="{l_bar}{bar}| {remaining}"
     ) as bar:
         if broker is not None:
-            from stream.publish.mqtt import publish_mqtt
+            from stream.cli.tools.publish.mqtt import publish_mqtt
 
             asyncio.run(
                 publish_mqtt(
@@ -65,7 +65,7 @@ def command(
                 )
             )
         else:
-            from stream.publish.lsl import publish_lsl
+            from stream.cli.tools.publish.lsl import publish_lsl
 
             publish_lsl(recording, bed, speed, end_night=end_night, progress=bar.update)
     channels = ", ".join(recording.channels)
@@ -75,7 +75,7 @@ def command(
 def _open(files: tuple[Path, ...], reading: "ReadOptions") -> "Recording":
     from replay.errors import InputError
     from replay.recording import find_recordings, merge, open_recording
-    from stream.health import log
+    from stream.core.health import log
 
     beds = find_recordings(files, reading)
     if len(beds) != 1:

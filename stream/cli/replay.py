@@ -59,8 +59,8 @@ def command(
         raise click.UsageError("--hold keeps the dashboard up, so it needs --http.")
     if chunk != chunk:
         raise click.UsageError("--chunk needs a number of seconds.")
-    from stream import replaying
-    from stream.config import Config
+    from stream.cli.tools import replaying
+    from stream.engine.config import Config
 
     overrides: dict[str, Any] = {"profile": profile} if profile else {}
     if beats:

@@ -37,9 +37,9 @@ def command(
     import asyncio
 
     from replay.errors import InputError
-    from stream.app import build_service, prepare_process
-    from stream.config import Config
-    from stream.health import Health
+    from stream.core.health import Health
+    from stream.engine.config import Config
+    from stream.runtime.app import build_service, prepare_process
 
     overrides = {
         "profile": profile,
@@ -58,7 +58,7 @@ def command(
             raise InputError(
                 "a cluster takes its samples from MQTT only. Score LSL streams without --cluster."
             )
-        from stream.cluster.launch import run_cluster
+        from stream.runtime.cluster.launch import run_cluster
 
         run_cluster(
             cluster, settings, folder, mqtt=mqtt, workers=workers, jsonl=jsonl, http=http, report=report
@@ -67,7 +67,7 @@ def command(
 
     health, sources = Health(), []
     if lsl:
-        from stream.sources.lsl import LslSource
+        from stream.sources.lsl.source import LslSource
 
         sources.append(LslSource(settings.section("lsl"), health))
     service = build_service(

@@ -18,14 +18,14 @@ from tqdm import tqdm
 
 from replay.collection import list_nights
 from replay.errors import InputError
-from replay.labels import find_labels
+from replay.labels.reference import find_labels
 from replay.recording import ArrayRecording, merge, open_recording
+from stream.core.frame import EPOCH_S
+from stream.core.messages import Record
+from stream.core.models import ModelSet
+from stream.engine.scoring import score
 from stream.evaluation.folds import held_out_models, trained_on
-from stream.frame import EPOCH_S
-from stream.inference import ModelSet
-from stream.messages import Record
-from stream.operators.alerts import NAMES
-from stream.scoring import score
+from stream.operators.alerts.operator import NAMES
 
 SENSORS = {"oximeter": ("spo2",), "oximeter and beats": ("spo2", "rr"), "beats": ("rr",)}
 HALVES = ("tuning", "test")

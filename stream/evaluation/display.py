@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from replay.errors import InputError
+from stream.core.text_table import figure, table
 from stream.evaluation.agreement import HEADLINE, ODI3_FIT, Figures
-from stream.table import figure, table
 
 CLOSING = (
     "Learned models count only on people outside their training set. An unknown epoch counts as normal.\n"

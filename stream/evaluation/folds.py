@@ -3,8 +3,8 @@
 from functools import cache
 from pathlib import Path
 
-from stream.inference import Card, ModelSet, read_card
-from stream.operators.interval import FILE_NAME, RuleIntervals, read_rules
+from stream.core.models import Card, ModelSet, read_card
+from stream.operators.inference.interval import FILE_NAME, RuleIntervals, read_rules
 
 #: Stands for the calibration of the rule-based methods' intervals, which has a training set too.
 RULE_INTERVALS = "interval"

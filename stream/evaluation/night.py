@@ -8,15 +8,15 @@ import numpy as np
 
 from replay.collection import NightEntry
 from replay.errors import InputError
-from replay.labels import Labels, find_labels
+from replay.labels.reference import Labels, find_labels
 from replay.recording import ReadOptions, Recording, merge, open_recording
-from stream.config import Config, merged
-from stream.engine import Engine
+from stream.core.frame import EPOCH_S, Evidence
+from stream.core.messages import Record
+from stream.engine.config import Config, merged
+from stream.engine.engine import Engine
+from stream.engine.scoring import outputs_of
 from stream.evaluation.folds import RULE_INTERVALS, held_out_models, trained_on
 from stream.evaluation.statistics import matched_beats
-from stream.frame import EPOCH_S, Evidence
-from stream.messages import Record
-from stream.scoring import outputs_of
 
 # What each method's output means: a minute of disordered breathing, or the epoch that marks an event.
 TARGET_S = {"polygraphy": 60, "ecg": 60, "spo2": 30, "fused": 30}

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stream.core.frame import NO_BEATS, Frame
+from stream.core.messages import Record
+from stream.core.models import ModelSet
 from stream.explain.methods import METHODS, attribute
 from stream.explain.probe import nudge_shape
 from stream.explain.readings import STRETCH_S, EpochReading, InceptionReading, Reading
-from stream.frame import NO_BEATS, Frame
-from stream.inference import ModelSet
-from stream.messages import Record
 from stream.operators.base import Context, ModelOperator
-from stream.operators.epochs import EcgEpochs, FusedEpochs, Spo2Epochs
-from stream.operators.inception import Inception
+from stream.operators.inference.epochs import EcgEpochs, FusedEpochs, Spo2Epochs
+from stream.operators.inference.inception import Inception
 
 #: By model, in order of preference.
 OPERATORS: dict[str, type[ModelOperator]] = {

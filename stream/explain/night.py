@@ -7,17 +7,17 @@ import numpy as np
 
 from replay.errors import InputError
 from replay.recording import Recording
-from stream.config import Config
-from stream.engine import Engine
+from stream.core.frame import EPOCH_S, NO_BEATS
+from stream.core.models import ModelSet
+from stream.engine.config import Config
+from stream.engine.engine import Engine
+from stream.engine.scoring import outputs_of
 from stream.explain.explanation import MIN_READ_S, OPERATORS, Explanation, Signals, explain
 from stream.explain.masking import MASKED_SHARE, RANDOM_DRAWS, Masking, ranked_stretches
 from stream.explain.readings import STRETCH_S
-from stream.frame import EPOCH_S, NO_BEATS
-from stream.inference import ModelSet
 from stream.operators.base import Context
-from stream.operators.index import SOURCE_NOTES
-from stream.operators.rhythm import REASONS
-from stream.scoring import outputs_of
+from stream.operators.heart.rhythm import REASONS
+from stream.operators.index.operator import SOURCE_NOTES
 
 _LISTED_STRETCHES = 5
 _USE_SPO2 = "Only a model that reads SpO2 alone can explain such a night."

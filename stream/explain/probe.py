@@ -1,6 +1,6 @@
 """How an exported graph lets Grad-CAM in. Neither name is listed on a model's card."""
 
-from stream.inference import Model
+from stream.core.models import Model
 
 #: An output: one convolutional layer, as (batch, channels, steps) or (batch, steps, channels).
 ACTIVATIONS = "activations"

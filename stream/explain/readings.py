@@ -9,12 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from stream.frame import EPOCH_S
-from stream.inference import Arrays, Model, ModelSet
-from stream.operators.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS, SPO2_COLUMNS
-from stream.operators.epochs import P_APNEIC
-from stream.operators.inception import WINDOW_S, Inception, window_input
-from stream.operators.windows import MIN_VALID_SHARE
+from stream.core.frame import EPOCH_S
+from stream.core.models import Arrays, Model, ModelSet
+from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS, SPO2_COLUMNS
+from stream.operators.inference.epochs import P_APNEIC
+from stream.operators.inference.inception import WINDOW_S, Inception, window_input
+from stream.operators.inference.windows import MIN_VALID_SHARE
 
 #: The unit in which signal is masked and ranked.
 STRETCH_S = 30

@@ -5,20 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import msgspec
 
-from stream.frame import Frame
-from stream.inference import Job, ModelSet
-
-
-class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Base of every config table. Check values with `msgspec.Meta`, or raise ValueError after init."""
-
-
-class State(msgspec.Struct):
-    """Base of what an operator remembers between frames; its size does not grow with the night.
-
-    Fields are plain values, `np.ndarray`, and lists, dicts and structs of those. It is saved and
-    restored by its annotations, so a field added later needs a default.
-    """
+from stream.core.frame import Frame
+from stream.core.models import Job, ModelSet
+from stream.core.settings import Settings
+from stream.core.state import State
 
 
 class Context(NamedTuple):

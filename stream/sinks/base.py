@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from stream.messages import Night, Output, Record
+from stream.core.messages import Night, Output, Record
 
 
 class Sink:

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay.base import UNITS
-from replay.edf import OWN_MARK, SIMULATED_MARK
-from replay.edf_file import EdfFile, Signal
-from stream.frame import GRID_HZ
+from replay.edf.file import EdfFile, Signal
+from replay.edf.recording import OWN_MARK, SIMULATED_MARK
+from stream.core.frame import GRID_HZ
 
 # The digital minimum marks a lost sample.
 LOST, FULL = -32000, 32000

@@ -9,7 +9,7 @@ from typing import BinaryIO
 import msgspec
 
 from replay.errors import InputError
-from stream.messages import Output, Record
+from stream.core.messages import Output, Record
 from stream.sinks.base import Sink
 
 _ENCODER = msgspec.json.Encoder()

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from prometheus_client import ProcessCollector, generate_latest
 
-from stream.frame import Frame
-from stream.messages import Night, Output, Record
-from stream.operators.alerts import NAMES
+from stream.core.frame import Frame
+from stream.core.messages import Night, Output, Record
+from stream.operators.alerts.operator import NAMES
 from stream.sinks.base import Sink
 
 if TYPE_CHECKING:
-    from stream.engine import Engine
+    from stream.engine.engine import Engine
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 PREFIX = "apneastream_"

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from replay.edf import SIMULATED_MARK
+from replay.edf.recording import SIMULATED_MARK
 from replay.errors import InputError
-from stream.frame import GRID_HZ, Frame
-from stream.health import Health
-from stream.messages import Night, Output
-from stream.operators.base import Settings
-from stream.report.files import file_stem
+from stream.core.frame import GRID_HZ, Frame
+from stream.core.health import Health
+from stream.core.messages import Night, Output
+from stream.core.settings import Settings
 from stream.sinks.base import Sink
 from stream.sinks.edf_log import EdfLog, sync
+from stream.sinks.files import file_stem
 
 # After a failure, such as a full disk. Reopening reads the whole file, so it is not tried every second.
 RETRY_S = 10.0

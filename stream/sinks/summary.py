@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterable, Sequence
 
-from stream.messages import Output, Record
+from stream.core.messages import Output, Record
+from stream.core.text_table import figure, table
 from stream.sinks.base import Sink
-from stream.table import figure, table
 
 NOTICE = (
     "A research and screening aid, not a medical device. Rates are per hour of valid signal, not of sleep."

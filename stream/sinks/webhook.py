@@ -12,9 +12,9 @@ from urllib.parse import urlsplit
 import msgspec
 
 from replay.errors import InputError
-from stream.health import Health
-from stream.messages import Output, Record
-from stream.operators.base import Settings
+from stream.core.health import Health
+from stream.core.messages import Output, Record
+from stream.core.settings import Settings
 from stream.sinks.base import Sink
 
 if TYPE_CHECKING:

@@ -1,33 +1,8 @@
 """What a source is."""
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar
 
-from stream.messages import Message
-
-
-class Receipt(NamedTuple):
-    """An `ack` that also names its delivery, so that the store knows it if it comes again after a crash."""
-
-    acknowledge: Callable[[], None]
-    #: The transport's number for the delivery, which it reuses in time, and a 32-bit sum of the content.
-    slot: int
-    mark: int
-    #: The transport says that it may have delivered this before.
-    repeated: bool
-
-    def __call__(self) -> None:
-        self.acknowledge()
-
-
-class Inbox(Protocol):
-    """The engine's bounded input queue."""
-
-    async def put(self, message: Message | None, ack: Callable[[], None] | None = None) -> None:
-        """Wait for room. `ack` is called on the loop, in arrival order, once the message is safe.
-
-        None stands for refused input, which still has to be acknowledged in its turn.
-        """
+from stream.core.inbox import Inbox
 
 
 class Source:

@@ -8,25 +8,17 @@ from operator import itemgetter
 from replay.errors import InputError
 from replay.pacing import Pacer
 from replay.recording import Recording
-from stream.health import log
-from stream.messages import EndNight, Packet
-from stream.names import as_bed_name
-from stream.sources.base import Inbox, Source
-
-# Long chunks let the models run over many epochs in one call. The records are the same at any length.
-FAST_CHUNK_S = 1800.0
+from stream.core.bed_names import as_bed_name
+from stream.core.health import log
+from stream.core.inbox import Inbox
+from stream.core.messages import EndNight, Packet
+from stream.engine.scoring import FAST_CHUNK_S, packets
+from stream.sources.base import Source
 
 
 def default_chunk_s(speed: float | None) -> float:
     """Five packets per second of the wall clock, and one per second of signal at most."""
     return FAST_CHUNK_S if speed is None else min(max(speed // 5, 1.0), FAST_CHUNK_S)
-
-
-def packets(recording: Recording, chunk_s: float) -> Iterator[Packet]:
-    bed = as_bed_name(recording.name)
-    # A longer chunk would only hold more of the file in memory.
-    for piece in recording.slices(min(chunk_s, FAST_CHUNK_S)):
-        yield Packet(bed, piece.chunks, (piece.since, piece.until), recording.simulated)
 
 
 class RecordingSource(Source):

@@ -1,1 +1,1 @@
-"""Records, traces and each bed's state on disk, in one SQLite file."""
+"""Only the released path of `Archive`. The store is `stream.sinks.store`."""

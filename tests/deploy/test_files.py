@@ -12,11 +12,11 @@ import msgspec
 import yaml
 
 from stream.cli.run import command as run_command
-from stream.config import Config
-from stream.engine import Engine
-from stream.inference import ModelSet
-from stream.operators.alert_settings import AlertSettings
-from stream.operators.alerts import NAMES
+from stream.core.models import ModelSet
+from stream.engine.config import Config
+from stream.engine.engine import Engine
+from stream.operators.alerts.operator import NAMES
+from stream.operators.alerts.settings import AlertSettings
 from stream.sinks.prometheus import Metrics
 from tests.deploy.stack import DEPLOY, Stack, program
 from tests.support import ROOT

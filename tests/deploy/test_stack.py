@@ -6,14 +6,13 @@ import os
 import pytest
 import yaml
 
-from replay.simulator import simulate
-from replay.writer import write_edf
-from tests.browser import browser, page  # noqa: F401
+from replay.edf.writer import write_edf
+from replay.simulator.sensors import simulate
 from tests.deploy.stack import DEPLOY, Stack, program
 from tests.support import APNEASTREAM, wait_until
 
 
-def test_a_worsening_night_alerts_on_mqtt_in_the_browser_and_in_alertmanager(tmp_path, spawn, cli, page):  # noqa: F811
+def test_a_worsening_night_alerts_on_mqtt_in_the_browser_and_in_alertmanager(tmp_path, spawn, cli, page):
     stack = Stack(tmp_path, spawn, "bed1", "viewer")
     stack.start_broker()
     command = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]["apneastream"]["command"]

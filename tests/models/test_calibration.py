@@ -6,71 +6,75 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from models import augment, interval
-from models.calibration import Course, describe, fit_line, fit_spread, for_fitting, index_figures
-from models.nights import Night
+from models.calibration import NightEvidence, describe, fit_band, fit_line, for_fitting, index_figures
+from models.nights import LabelledNight
 from models.recipe import Run
-from stream.inference import SHIPPED, ModelSet
-from stream.operators.interval import spread_of
+from stream.core.models import SHIPPED, ModelSet
+from stream.operators.inference.interval import error_band_of
 
 LABELS = np.array([[0, 30, 0.0]])
 SUBJECTS = map(str, itertools.count())
 
 
-def course(ahi, per_h, rng=None, subject=None):
+def evidence(ahi, per_h, rng=None, subject=None):
     events = np.full(900, per_h / 120) if rng is None else rng.poisson(per_h / 120, 900)
-    return Course(
-        Night("c", "n", subject or next(SUBJECTS), 27000, LABELS, ahi=ahi), np.full(900, 30.0), events
+    return NightEvidence(
+        LabelledNight("c", "n", subject or next(SUBJECTS), 27000, LABELS, ahi=ahi), np.full(900, 30.0), events
     )
 
 
 def noisy(count, seed, bias=1.0):
     rng = np.random.default_rng(seed)
     truth = rng.uniform(0, 8, count) ** 2
-    return [course(ahi, bias * (np.sqrt(ahi + 1) + rng.normal(0, 0.6)) ** 2, rng) for ahi in truth]
+    return [evidence(ahi, bias * (np.sqrt(ahi + 1) + rng.normal(0, 0.6)) ** 2, rng) for ahi in truth]
 
 
 def test_the_line_is_recovered_despite_a_missed_night():
-    courses = [course(ahi, 3 + ahi / 1.5) for ahi in [0] * 5 + list(range(5, 80, 5))] + [course(70, 4)]
-    line = fit_line(courses)
-    assert course(0, 3).calibrated(*line).after()[0] < 0.5
-    assert course(60, 43).calibrated(*line).after()[0] == pytest.approx(60, abs=1)
+    evidences = [evidence(ahi, 3 + ahi / 1.5) for ahi in [0] * 5 + list(range(5, 80, 5))] + [evidence(70, 4)]
+    line = fit_line(evidences)
+    assert evidence(0, 3).calibrated(*line).after()[0] < 0.5
+    assert evidence(60, 43).calibrated(*line).after()[0] == pytest.approx(60, abs=1)
 
 
 @pytest.mark.parametrize(("bias", "recentre"), [(1.0, False), (0.6, True)])
 def test_the_interval_covers_nine_in_ten_new_nights(bias, recentre):
-    spread = fit_spread(noisy(300, 0, bias), recentre)
-    assert 0.85 <= index_figures([(new, spread) for new in noisy(600, 1, bias)])["interval_coverage"] <= 0.95
-    assert spread.half_width(0.25) > 1.3 * spread.half_width(8)
+    band = fit_band(noisy(300, 0, bias), recentre)
+    assert 0.85 <= index_figures([(new, band) for new in noisy(600, 1, bias)])["interval_coverage"] <= 0.95
+    assert band.half_width(0.25) > 1.3 * band.half_width(8)
 
 
 def test_too_few_nights_give_no_calibration():
     assert fit_line(noisy(3, 0)) == (1, 0)
-    assert fit_spread(noisy(3, 0)) is None
+    assert fit_band(noisy(3, 0)) is None
 
 
 def test_many_nights_of_two_people_give_no_calibration():
-    courses = [course(20 + i, 10 + i, subject="ab"[i % 2]) for i in range(30)]
-    assert fit_line(courses) == (1, 0)
-    assert fit_spread(courses) is None
+    evidences = [evidence(20 + i, 10 + i, subject="ab"[i % 2]) for i in range(30)]
+    assert fit_line(evidences) == (1, 0)
+    assert fit_band(evidences) is None
 
 
 def test_a_few_people_who_were_easy_give_no_tight_interval():
-    courses = [course(0, 0) for _ in range(5)]
-    low, high = fit_spread(courses).bounds(15, 8)
+    evidences = [evidence(0, 0) for _ in range(5)]
+    low, high = fit_band(evidences).bounds(15, 8)
     assert low < 9 and high > 23
-    assert "too few to validate" in describe(courses)
+    assert "too few to validate" in describe(evidences)
 
 
 @pytest.mark.parametrize(("count", "replaced"), [(1, False), (19, False), (20, True)])
 def test_a_few_people_do_not_narrow_the_shipped_interval_of_odi3(tmp_path, count, replaced):
     evidence = {"odi3": np.array([[30 * i + 30, 30 * i, 30, 0.125] for i in range(120)])}
-    nights = [Night("c", f"n{i}", f"s{i}", 3600, LABELS, ahi=15, evidence=evidence) for i in range(count)]
+    nights = [
+        LabelledNight("c", f"n{i}", f"s{i}", 3600, LABELS, ahi=15, evidence=evidence) for i in range(count)
+    ]
     interval.train(Run(nights, tmp_path, folds=0))
-    assert (spread_of(ModelSet([tmp_path, SHIPPED]), "odi3") != spread_of(ModelSet(), "odi3")) == replaced
+    assert (
+        error_band_of(ModelSet([tmp_path, SHIPPED]), "odi3") != error_band_of(ModelSet(), "odi3")
+    ) == replaced
 
 
 def test_stand_ins_are_used_only_when_true_figures_are_few():
-    stand_ins = [course(None, 5)] * 10
+    stand_ins = [evidence(None, 5)] * 10
     assert len(for_fitting(noisy(20, 0) + stand_ins)) == 20
     assert len(for_fitting(noisy(6, 0) + stand_ins)) == 16
 

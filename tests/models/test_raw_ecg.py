@@ -8,11 +8,12 @@ from models import raw_ecg
 from models.nights import load_nights
 from models.recipe import Run
 from replay.errors import InputError
-from stream import Config, score, snapshot
-from stream.frame import Frame
-from stream.inference import SHIPPED, ModelSet, run_jobs
+from stream import Config, score
+from stream.core import snapshot
+from stream.core.frame import Frame
+from stream.core.models import SHIPPED, ModelSet, run_jobs
 from stream.operators.base import Context
-from stream.operators.raw_ecg import RawEcg, segment_input
+from stream.operators.inference.raw_ecg import RawEcg, segment_input
 from tests.support import run_in_frames, same_in_any_frames
 
 

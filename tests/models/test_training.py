@@ -14,14 +14,14 @@ from models.epoch_network import EVENT, HYPOPNEA, MINUTE
 from models.epoch_training import RATE, targets
 from models.export import export, provenance
 from models.fused import with_both_signals
-from models.nights import Night, load_nights
+from models.nights import LabelledNight, load_nights
 from models.recipe import FOLDS, Run, Split, assign_folds
 from models.train import command
-from replay.simulator import simulate
-from replay.writer import write_edf
+from replay.edf.writer import write_edf
+from replay.simulator.sensors import simulate
 from stream import Config, score
+from stream.core.models import SHIPPED, ModelSet, read_card
 from stream.evaluation.folds import held_out_models, trained_on
-from stream.inference import SHIPPED, ModelSet, read_card
 
 DURATION_S = 1200
 EPOCH_MODELS = ("spo2", "ecg", "fused")
@@ -179,7 +179,7 @@ def test_a_plain_install_is_told_what_training_needs(tmp_path, monkeypatch):
 
 def labelled(name, subject, apneic, label_s=60, **fields):
     labels = np.array([(i * label_s, label_s, label) for i, label in enumerate(apneic)], float)
-    return Night("c", name, subject, len(apneic) * label_s, labels, **fields)
+    return LabelledNight("c", name, subject, len(apneic) * label_s, labels, **fields)
 
 
 def test_a_graph_that_differs_from_the_network_is_not_written(tmp_path):

@@ -3,14 +3,14 @@ import pytest
 
 from models import inception, wavelet
 from models.fcbf import discretise, fcbf, symmetrical_uncertainty, votes
-from models.nights import Night
+from models.nights import LabelledNight
 from models.recipe import Run
 from replay.errors import InputError
-from stream.frame import Frame
-from stream.inference import SHIPPED, ModelSet, read_card
+from stream.core.frame import Frame
+from stream.core.models import SHIPPED, ModelSet, read_card
 from stream.operators.base import Context
-from stream.operators.desaturation import Desaturation
-from stream.operators.wavelet import Wavelet
+from stream.operators.inference.wavelet import Wavelet
+from stream.operators.oximetry.desaturation import Desaturation
 
 
 def make_night(number, ill, label_s=30, ahi=None, duration_s=4200):
@@ -23,7 +23,9 @@ def make_night(number, ill, label_s=30, ahi=None, duration_s=4200):
     frame = Frame.of(spo2=spo2)
     Desaturation().process(frame)
     evidence = {"odi3": np.array([row[1:] for row in frame.evidence])}
-    return Night("made", f"n{number}", f"s{number}", duration_s, labels, None, ahi, spo2, evidence=evidence)
+    return LabelledNight(
+        "made", f"n{number}", f"s{number}", duration_s, labels, None, ahi, spo2, evidence=evidence
+    )
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from replay.base import MAX_DURATION_S
 from replay.errors import InputError
-from replay.labels import find_labels
+from replay.labels.reference import find_labels
 from replay.recording import ArrayRecording, open_recording
 from tests.replay.files import assert_same, edf, oximetry, samples, signal, table
 

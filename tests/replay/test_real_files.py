@@ -6,7 +6,7 @@ import pytest
 
 from replay.collection import list_nights
 from replay.errors import InputError
-from replay.labels import find_labels
+from replay.labels.reference import find_labels
 from replay.recording import ReadOptions, open_recording
 from tests.replay.files import samples
 

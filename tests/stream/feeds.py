@@ -8,13 +8,13 @@ from collections import defaultdict
 
 import paho.mqtt.client as paho
 
-from replay.simulator import simulate
-from stream.engine import Engine
-from stream.messages import EndNight, Packet
-from stream.mqtt import payloads, topics
+from replay.simulator.sensors import simulate
+from stream.core.messages import EndNight, Packet
+from stream.engine.engine import Engine
 from stream.sinks.base import Sink
+from stream.sinks.store.naming import NightNames
 from stream.sources.base import Source
-from stream.store.naming import NightNames
+from stream.transport.mqtt import payloads, topics
 from tests.support import wait_until
 
 START = 1_773_444_600.0

@@ -9,10 +9,10 @@ import os
 import sys
 
 from stream.cli import main
-from stream.engine import Engine
-from stream.inference import ModelSet
+from stream.core.models import ModelSet
+from stream.engine.engine import Engine
 
-for module in ("stream.app", "stream.mqtt.link", "stream.store.recovery"):
+for module in ("stream.runtime.app", "stream.transport.mqtt.link", "stream.sinks.store.recovery"):
     importlib.import_module(module)
 Engine(models=ModelSet(())).warm_up()  # ONNX Runtime does not survive a fork, so each child loads its own.
 

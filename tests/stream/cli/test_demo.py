@@ -4,7 +4,7 @@ import signal
 import subprocess
 from urllib.request import urlopen
 
-from stream.demo import NIGHT_S
+from stream.cli.tools.demo import NIGHT_S
 from tests.support import APNEASTREAM
 
 

@@ -4,9 +4,9 @@ import subprocess
 
 import pytest
 
+from replay.edf.writer import write_edf
 from replay.recording import merge, open_recording
-from replay.simulator import simulate
-from replay.writer import write_edf
+from replay.simulator.sensors import simulate
 from stream import score
 from tests.support import APNEASTREAM, free_port, wait_until
 from tests.transport_support import events_of

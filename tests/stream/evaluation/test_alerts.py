@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pytest
 
+from replay.edf.writer import write_edf
 from replay.errors import InputError
-from replay.simulator import simulate
-from replay.writer import write_edf
+from replay.simulator.sensors import simulate
+from stream.core.models import ModelSet
 from stream.evaluation import alerts
 from stream.evaluation.alerts import LEAD_IN_S, AlertResult, Outcome, Signals, Sleeper, measure, trials
-from stream.inference import ModelSet
 
 
 def outcome(kind, *fired_at, half="test"):

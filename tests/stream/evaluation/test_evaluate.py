@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from replay.simulator import simulate
-from replay.writer import write_edf
+from replay.edf.writer import write_edf
+from replay.simulator.sensors import simulate
 
 
 @pytest.fixture(scope="module")

@@ -6,10 +6,10 @@ import pytest
 
 from replay.base import DEFAULT_OPTIONS
 from replay.collection import list_nights
-from replay.labels import find_labels
+from replay.edf.writer import write_edf
+from replay.labels.reference import find_labels
 from replay.recording import open_recording
-from replay.simulator import simulate
-from replay.writer import write_edf
+from replay.simulator.sensors import simulate
 from stream.evaluation.night import evaluate_night
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from replay.edf.writer import write_edf
 from replay.errors import InputError
 from replay.recording import ArrayRecording
-from replay.simulator import simulate
-from replay.writer import write_edf
+from replay.simulator.sensors import simulate
 from stream.cli import explain
 from stream.explain.explanation import OPERATORS
 from stream.explain.methods import METHODS

@@ -13,6 +13,7 @@ from models.recipe import Split
 from replay.errors import InputError
 from replay.recording import merge, open_recording
 from stream import score
+from stream.core.models import SHIPPED, ModelSet
 from stream.evaluation.folds import held_out_models
 from stream.explain import heat_map
 from stream.explain.explanation import OPERATORS, Signals, explain
@@ -20,8 +21,7 @@ from stream.explain.figure import draw
 from stream.explain.masking import check_by_masking
 from stream.explain.methods import METHODS
 from stream.explain.night import read_signals, summary
-from stream.inference import SHIPPED, ModelSet
-from stream.operators.inception import Inception, window_input
+from stream.operators.inference.inception import Inception, window_input
 
 
 def falls(duration_s, start_s, end_s):

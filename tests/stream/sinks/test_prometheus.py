@@ -8,11 +8,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from replay.chunk import Chunk
 from replay.recording import ArrayRecording
-from stream.engine import Engine
-from stream.inference import ModelSet
-from stream.messages import EndNight, Packet, Silence
+from stream.core.messages import EndNight, Packet, Silence
+from stream.core.models import ModelSet
+from stream.engine.engine import Engine
+from stream.engine.scoring import packets
 from stream.sinks.prometheus import BEDS_PER_SLICE, LINGER_S, Metrics
-from stream.sources.recording import packets
 
 
 class Ward:

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from replay.errors import InputError
 from replay.recording import find_recordings, merge, open_recording
-from replay.simulator import simulate
+from replay.simulator.sensors import simulate
 from stream import EndNight, Engine, Frame, Output, Packet, score
-from stream.health import Health
-from stream.inference import ModelSet
-from stream.messages import Night
+from stream.core.health import Health
+from stream.core.messages import Night
+from stream.core.models import ModelSet
 from stream.sinks.edf_log import EdfLog
 from stream.sinks.recorder import Recorder, RecordSettings
 from tests.support import wait_until

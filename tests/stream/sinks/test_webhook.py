@@ -6,9 +6,9 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
 
 from replay.errors import InputError
-from stream.frame import Frame
-from stream.health import Health
-from stream.messages import Night, Output
+from stream.core.frame import Frame
+from stream.core.health import Health
+from stream.core.messages import Night, Output
 from stream.sinks import webhook
 from stream.sinks.webhook import URL_VARIABLE, Webhook, WebhookSettings
 from tests.support import free_port

@@ -6,11 +6,11 @@ import pylsl
 import pytest
 
 from replay.errors import InputError
-from stream.health import Health
-from stream.sources import lsl_order
-from stream.sources.lsl import LslSettings, LslSource
-from stream.sources.lsl_order import Track, release
-from stream.sources.lsl_streams import Column, Stream, StreamMap, describe
+from stream.core.health import Health
+from stream.sources.lsl import order as lsl_order
+from stream.sources.lsl.order import Track, release
+from stream.sources.lsl.source import LslSettings, LslSource
+from stream.sources.lsl.streams import Column, Stream, StreamMap, describe
 from tests.transport_support import T0, running, until
 
 

@@ -1,0 +1,5 @@
+"""Seeded nights with known events. They test logic, not accuracy."""
+
+from replay.simulator.sensors import simulate
+
+__all__ = ["simulate"]

@@ -1,0 +1,1 @@
+"""Delimited text, as apps and spreadsheets save it."""

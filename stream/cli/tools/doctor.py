@@ -1,0 +1,112 @@
+"""What this installation can do, for a bug report or before a first night."""
+
+import asyncio
+import os
+import platform
+import secrets
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
+from typing import Any, NamedTuple
+
+from replay.errors import InputError
+from stream.core.models import Model
+from stream.engine.config import Config
+from stream.operators.base import ModelOperator
+from stream.sources.lsl.source import read_stream
+from stream.sources.lsl.streams import LslSettings, load_pylsl
+from stream.transport.mqtt.connection import Connection
+from stream.transport.mqtt.settings import Broker
+from stream.transport.mqtt.topics import samples_topic
+
+PACKAGES = ("numpy", "numba", "onnxruntime", "aiomqtt", "paho-mqtt", "amqtt", "pylsl", "edfio", "pyedflib")
+OPTIONAL_PACKAGES = ("onnxruntime-gpu", "ray", "torch")
+LSL_WAIT_S = 2.0
+
+
+class Finding(NamedTuple):
+    subject: str
+    text: str
+    ok: bool = True
+
+
+def versions() -> Iterator[Finding]:
+    yield Finding("apneastream", _version("apneastream") or "not installed as a package")
+    yield Finding("Python", f"{platform.python_version()} on {platform.platform()}, {os.cpu_count()} cores")
+    found = {name: _version(name) for name in (*PACKAGES, *OPTIONAL_PACKAGES)}
+    for name, version in found.items():
+        if version:
+            yield Finding(name, version)
+        elif name in PACKAGES and not found.get(f"{name}-gpu"):
+            yield Finding(name, "is missing; reinstall apneastream", ok=False)
+    if found["onnxruntime"] and found["onnxruntime-gpu"]:
+        text = "and onnxruntime-gpu overwrite each other; uninstall both, then install one"
+        yield Finding("onnxruntime", text, ok=False)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def inference(config: Config) -> Iterator[Finding]:
+    """Loads each model, because ONNX Runtime also lists providers that then fail to start."""
+    models = config.model_set()
+    wanted = {kind.model_name: kind.features for kind in config.operators if issubclass(kind, ModelOperator)}
+    paths = {path.stem: path for folder in reversed(models.folders) for path in folder.glob("*.onnx")}
+    for name, path in sorted(paths.items()):
+        try:
+            model = models.get(name, wanted[name]) if name in wanted else Model(path)
+        except InputError as error:
+            yield Finding(name, str(error), ok=False)
+        else:
+            yield Finding(name, f"version {model.card.version}, runs on {model.provider}")
+    if not paths:
+        yield Finding("models", "none in use, so no inference provider is; only the detectors run")
+
+
+def broker(target: Broker | None) -> Iterator[Finding]:
+    if target is None:
+        yield Finding("broker", "not checked; name one with --mqtt URL")
+        return
+    try:
+        asyncio.run(_try_broker(target))
+    except ConnectionError as error:
+        yield Finding("broker", str(error), ok=False)
+    else:
+        yield Finding("broker", f"{target} is reachable, and accepts the login and a subscription")
+
+
+async def _try_broker(target: Broker) -> None:
+    """Publishes nothing, and uses an id of its own, so that a running engine is not disturbed."""
+    connection = Connection(target, f"apneastream-{secrets.token_hex(4)}")
+    await connection.open()
+    try:
+        await connection.subscribe([samples_topic("+")])
+    finally:
+        await connection.close()
+
+
+def lsl_streams(settings: LslSettings) -> Iterator[Finding]:
+    try:
+        in_sight = load_pylsl().resolve_streams(LSL_WAIT_S)
+    except InputError as error:
+        yield Finding("LSL", str(error), ok=False)
+        return
+    if not in_sight:
+        yield Finding("streams", "none in sight")
+    with ThreadPoolExecutor(8) as threads:
+        yield from sorted(threads.map(lambda info: _lsl_stream(info, settings), in_sight))
+
+
+def _lsl_stream(info: Any, settings: LslSettings) -> Finding:
+    rate = f"{info.nominal_srate():g} Hz" if info.nominal_srate() else "irregular"
+    facts = f"type {info.type()!r}, {info.channel_count()} x {rate}, on {info.hostname()!r}"
+    try:
+        stream = read_stream(info, settings)
+    except (InputError, RuntimeError, UnicodeError) as error:
+        return Finding(repr(info.name()), f"{facts}: {error}", ok=False)
+    use = f"bed {stream.bed}: {', '.join(stream.columns)}" if stream.columns else "no role, so not used"
+    return Finding(repr(info.name()), f"{facts} -> {use}")

@@ -1,0 +1,1 @@
+"""The vocabulary that every layer shares: frames, messages, settings and saved state."""

@@ -1,0 +1,191 @@
+"""The samples of one role that have arrived but are not yet released. Times are seconds of the night."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from replay.chunk import Chunk
+from stream.core import ring
+from stream.core.frame import GRID_HZ, NO_ROWS
+from stream.engine.intake.clock import Clock
+
+# Devices mark a lost reading with a code outside these ranges: 0, -1, 127, 255, 511, 65535.
+# Codes must go before resampling, or they would be averaged into real readings.
+READABLE = {"spo2": (30.0, 100.5), "pulse": (20.0, 250.0)}
+FINITE = (-1e30, 1e30)
+# How long a sample without a rate stands when no other follows it.
+READING_HOLD_S = 12.0
+WAVEFORM_HOLD_S = 2.0
+
+
+class Pending(msgspec.Struct):
+    """What the aligner needs to know of any channel."""
+
+    joined_s: int
+    #: Everything before this has arrived.
+    complete_s: float
+    #: Nothing after this has.
+    head_s: float
+    #: How long the device collects samples before it sends them.
+    cadence_s: float = 0.0
+    newest_stamp: float = -math.inf
+    awaited: bool = True
+
+
+class Sampled(Pending, tag=True, kw_only=True):
+    """A role on the grid."""
+
+    role: str
+    clock: Clock
+    cells: np.ndarray
+    released_cell: int
+    head_cell: int
+    complete_cell: int
+    held: float = math.nan
+
+    @classmethod
+    def joining(cls, role: str, t_s: float, joined_s: int) -> "Sampled":
+        hz = GRID_HZ[role]
+        first = max(math.ceil((t_s - 0.005) * hz), joined_s * hz)
+        return cls(
+            joined_s,
+            joined_s,
+            joined_s,
+            role=role,
+            clock=Clock(hz),
+            cells=ring.allocate(2),
+            released_cell=joined_s * hz,
+            head_cell=joined_s * hz,
+            complete_cell=first,
+        )
+
+    def write(self, chunk: Chunk, zero: float, due_s: int, exact: bool) -> int:
+        """Place a chunk whose clock read `zero` at the night's start. Returns the samples left unused."""
+        # Kernels are compiled for one kind of array: a read-only or strided one would compile another.
+        values = np.array(chunk.values, np.float32)
+        clock = self.clock
+        if chunk.rate_hz > 0:
+            self.cadence_s = len(values) / chunk.rate_hz
+            index = clock.place(chunk.t - zero, chunk.rate_hz, len(values), exact)
+            return self._deposit(values, clock.anchor, index, clock.step, due_s)
+        clock.rate_hz = 0.0
+        times = stamps(chunk) - zero
+        hold_s = READING_HOLD_S if self.role in READABLE else WAVEFORM_HOLD_S
+        self.cadence_s = times[-1] - times[0] + min(max(times[0] - self.head_s, 0.0), hold_s)
+        return self._hold(values, times, hold_s, due_s)
+
+    def _hold(self, values: np.ndarray, times_s: np.ndarray, hold_s: float, due_s: int) -> int:
+        """Give each cell the newest irregular sample stamped in or shortly before it."""
+        hz = self.clock.grid_hz
+        cells = np.floor(times_s * hz + 1e-3).astype(np.int64)
+        first = max(self.head_cell, due_s * hz)
+        if cells[-1] < self.head_cell - 1 or cells[-1] < due_s * hz - 1:
+            return len(values)
+        cells = np.concatenate(([min(self.head_cell - 1, cells[0])], cells))
+        values = np.concatenate(([self.held], values), dtype=np.float32)
+        wanted = np.arange(first, cells[-1] + 1)
+        source = np.searchsorted(cells, wanted, side="right") - 1
+        # Only a sample that is followed in time is held: before a gap it covers its own cell alone.
+        followed = np.append(np.diff(cells) <= hold_s * hz, False)
+        grid = values[source]
+        grid[(cells[source] != wanted) & ~followed[source]] = np.nan
+        self.held = float(values[-1])
+        self._deposit(grid, float(first), 0, 1.0, due_s)
+        return 0
+
+    def _deposit(self, values: np.ndarray, anchor: float, index: int, step: float, due_s: int) -> int:
+        hz = self.clock.grid_hz
+        end = anchor + (index + len(values)) * step
+        head = math.ceil(end) if end > self.head_cell else self.head_cell
+        # One cell stays empty, so that the search for the first incomplete cell ends at the head.
+        if head - self.released_cell >= len(self.cells):
+            self.resize(head - self.released_cell + 1)
+        floor = due_s * hz if due_s * hz > self.released_cell else self.released_cell
+        low, high = READABLE.get(self.role, FINITE)
+        unused, self.complete_cell = ring.deposit(
+            self.cells, values, anchor, index, step, floor, self.complete_cell, low, high
+        )
+        self.head_cell = head
+        if end / hz > self.head_s:
+            self.head_s = end / hz
+        self.complete_s = self.complete_cell / hz
+        return unused
+
+    def resize(self, cells: int = 0) -> None:
+        """Make room for `cells`, or shrink to what is pending."""
+        cells = max(cells, self.head_cell - self.released_cell + 1)
+        self.cells = ring.resized(self.cells, self.released_cell, self.head_cell, cells)
+
+    def release(self, until_s: int) -> np.ndarray:
+        hz = self.clock.grid_hz
+        out = np.empty(until_s * hz - self.released_cell, np.float32)
+        ring.drain(self.cells, self.released_cell, out)
+        self.released_cell = until_s * hz
+        if len(self.cells) > 4 * hz * (self.cadence_s + 16):  # A backlog has passed.
+            self.resize()
+        return out
+
+
+class Intervals(Pending, tag=True):
+    """The `rr` role: rows of (time_s, rr_ms), in order of time."""
+
+    rows: np.ndarray = msgspec.field(default_factory=NO_ROWS.copy)
+
+    def write(self, chunk: Chunk, zero: float, due_s: int, exact: bool) -> int:
+        # Rounded, because a Unix time carries noise that differs from one night's start to another's.
+        new = np.column_stack(((stamps(chunk) - zero).round(4), chunk.values))
+        self.cadence_s = new[-1, 0] - new[0, 0] + 2.0
+        offered = len(new)
+        if new[0, 0] < due_s or (not exact and new[0, 0] <= self.head_s + 0.002):
+            repeated = np.zeros(offered, bool) if exact else self._known(new)
+            new = new[(new[:, 0] >= due_s) & ~repeated]
+        rows = np.concatenate((self.rows, new))
+        self.rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        if len(self.rows):
+            self.head_s = max(self.head_s, float(self.rows[-1, 0]))
+        if not exact:
+            self._find_complete(due_s)
+        self.cadence_s = float(self.cadence_s)
+        return offered - len(new)
+
+    def _known(self, new: np.ndarray) -> np.ndarray:
+        """Which rows are pending already. A strap's burst shares an arrival time, but not its values."""
+        if not len(self.rows):
+            return np.zeros(len(new), bool)
+        nearest = self.rows[np.searchsorted(self.rows[:, 0], new[:, 0] - 0.002).clip(max=len(self.rows) - 1)]
+        known: np.ndarray = (abs(nearest[:, 0] - new[:, 0]) <= 0.002) & (nearest[:, 1] == new[:, 1])
+        return known
+
+    def _find_complete(self, due_s: int) -> None:
+        """Stop at a beat whose interval does not reach back to the one before: some may yet come."""
+        complete_s = max(self.complete_s, due_s)
+        for time_s, rr_ms in self.rows.tolist():
+            if time_s - complete_s > rr_ms / 1000 + 0.6:
+                break
+            complete_s = max(complete_s, time_s)
+        self.complete_s = complete_s
+
+    def release(self, until_s: int) -> np.ndarray:
+        count = self.rows[:, 0].searchsorted(until_s)
+        out, self.rows = self.rows[:count], self.rows[count:]
+        return out
+
+
+def stamps(chunk: Chunk) -> np.ndarray:
+    """The time of each sample of an irregular chunk. Without `times`, beats follow from their intervals."""
+    if chunk.times is not None:
+        return np.asarray(chunk.times, np.float64)
+    if chunk.role != "rr":
+        return np.full(len(chunk.values), chunk.t)
+    elapsed_s = np.cumsum(np.nan_to_num(chunk.values).clip(0, 10_000), dtype=np.float64) / 1000
+    times: np.ndarray = chunk.t + elapsed_s - elapsed_s[0]
+    return times
+
+
+def end_of(chunk: Chunk) -> float:
+    return (
+        chunk.t + len(chunk.values) / chunk.rate_hz
+        if chunk.rate_hz > 0 and chunk.role != "rr"
+        else float(stamps(chunk)[-1])
+    )

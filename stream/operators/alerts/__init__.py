@@ -1,0 +1,1 @@
+"""When somebody should look at a bed."""

@@ -1,0 +1,1 @@
+"""Flow and belts: apneas and hypopneas."""

@@ -1,0 +1,1 @@
+"""ECG and beat intervals: beats and heart rate."""

@@ -1,0 +1,1 @@
+"""What the night adds up to: one AHI, and the oxygen figures."""

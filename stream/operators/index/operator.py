@@ -1,0 +1,182 @@
+"""The running index: what the night adds up to, every 30 s and at its end."""
+
+from bisect import bisect_right
+from operator import itemgetter
+from typing import Annotated, Any, ClassVar, Literal
+
+import msgspec
+import numpy as np
+
+from stream.core.frame import EPOCH_S, FROZEN, Evidence, Frame
+from stream.core.settings import Settings
+from stream.core.severity import SEVERITIES, THRESHOLDS
+from stream.core.state import State
+from stream.operators.base import Operator
+from stream.operators.index import headline
+from stream.operators.index import oxygen as oximetry
+from stream.operators.inference.interval import bounds
+
+SPO2_METHODS = ("odi3", "spo2", "fused", "inception")
+
+# What the reader must know of a headline from these methods; docs/accuracy.md has the evidence.
+SOURCE_NOTES = {
+    "ecg": "From heartbeats alone, which can miss even severe apnea: a low figure does not rule it out.",
+    "odi3": "From oxygen dips alone, which overcount on a noisy oximeter and miss events without a dip.",
+}
+DIPS_NOTE = (
+    "Oxygen dips (ODI3) are far more frequent than this: a noisy oximeter, or events that were missed."
+)
+
+Method = Literal["polygraphy", "fused", "spo2", "odi3", "ecg"]
+
+
+class IndexSettings(Settings, frozen=True):
+    #: With less valid signal than this, a rate is null.
+    min_valid_s: Annotated[float, msgspec.Meta(ge=60, le=3000)] = 600.0
+    #: Events per hour from which a night is mild, moderate and severe.
+    severity_per_h: tuple[float, float, float] = THRESHOLDS["adult"]
+    #: The methods that may give the headline, best first.
+    ranking: Annotated[tuple[Method, ...], msgspec.Meta(min_length=1)] = (
+        "polygraphy",
+        "fused",
+        "spo2",
+        "odi3",
+        "ecg",
+    )
+
+    def __post_init__(self) -> None:
+        if sorted(self.severity_per_h) != list(self.severity_per_h):
+            raise ValueError("severity_per_h must rise from mild to severe")
+
+
+class IndexState(State):
+    headline: headline.HeadlineState
+    oximetry: oximetry.OximetryState
+    valid_s: dict[str, int] = {}
+    counts: dict[str, int] = {}
+    notes: dict[str, Any] = {}
+    breathing_until_s: int = -1
+
+
+class Index(Operator):
+    name = "index"
+    settings_type = IndexSettings
+    child_defaults: ClassVar[dict[str, Any]] = {
+        "severity_per_h": THRESHOLDS["child"],
+        "ranking": ("polygraphy", "odi3", "ecg"),
+    }
+    settings: IndexSettings
+    state: IndexState
+
+    def initial_state(self) -> IndexState:
+        return IndexState(headline.new_headline(self.settings.ranking), oximetry.OximetryState())
+
+    def process(self, frame: Frame) -> None:
+        news = _news(frame) if frame.records or frame.evidence or frame.notes else []
+        done_s = frame.start
+        for tick_s in range(done_s - done_s % EPOCH_S + EPOCH_S, frame.end + 1, EPOCH_S):
+            self._advance(frame, done_s, tick_s, news)
+            self._report(frame, tick_s, final=False)
+            done_s = tick_s
+        if done_s < frame.end or news:
+            self._advance(frame, done_s, frame.end, news)
+        if frame.final:
+            self._report(frame, frame.end, final=True)
+
+    def _advance(self, frame: Frame, since_s: int, until_s: int, news: list[tuple[int, Any]]) -> None:
+        state = self.state
+        part = slice(since_s - frame.start, until_s - frame.start)
+        one = part.start if until_s - since_s == 1 else None  # The live case, at a fifth of the cost.
+        for role, valid in frame.valid.items():
+            seconds = int(np.count_nonzero(valid[part])) if one is None else valid.item(one)
+            state.valid_s[role] = state.valid_s.get(role, 0) + seconds
+        if (spo2 := frame.signals.get("spo2_clean")) is not None:
+            oximetry.add_seconds(state.oximetry.sums, state.oximetry.history, spo2[part], since_s)
+        while news and news[-1][0] <= until_s:
+            decided_at, item = news.pop()
+            if isinstance(item, Evidence) and item.method == FROZEN:
+                headline.take_back(state.headline, SPO2_METHODS, item)
+                oximetry.take_back(state.oximetry, -item.seconds, decided_at - 2)
+                state.valid_s["spo2"] += int(item.seconds)
+            elif isinstance(item, Evidence):
+                headline.add(state.headline, item)
+                if item.method == "polygraphy" and item.seconds >= EPOCH_S / 2:
+                    state.breathing_until_s = decided_at + 2 * EPOCH_S
+            elif isinstance(item, dict):
+                state.counts[item["kind"]] = state.counts.get(item["kind"], 0) + 1
+                oximetry.add_event(state.oximetry, item, decided_at <= state.breathing_until_s)
+            else:
+                state.notes[item[1]] = item[2]
+
+    def _report(self, frame: Frame, now_s: int, final: bool) -> None:
+        state, min_valid_s = self.state, self.settings.min_valid_s
+        child = self.context.profile == "child"
+        ahi, seconds, shares, tick = headline.read(state.headline, now_s, final, min_valid_s)
+        if not final:
+            frame.ticks.append(tick)
+        source = None if ahi is None else next(iter(shares))
+        watched_s = state.headline.totals.get("odi3", (0.0,))[0]
+        # The interval was calibrated on adults, and would be a guess for a child.
+        low, high = (None, None) if ahi is None or child else self._interval(ahi, seconds, shares)
+        oxygen = oximetry.read(state.oximetry, now_s, final, watched_s, min_valid_s, child)
+        note = self._note(source, ahi, oxygen["odi3"])
+        frame.emit(
+            "index",
+            now_s,
+            final=final,
+            ahi=ahi,
+            ahi_low=low,
+            ahi_high=high,
+            ahi_source=source,
+            ahi_shares={} if ahi is None else {name: round(share, 3) for name, share in shares.items()},
+            severity=None if ahi is None else SEVERITIES[self._grade(ahi)],
+            estimates=headline.estimates(state.headline, min_valid_s),
+            counts=self._counts(),
+            hourly_rate=tick.hourly_rate,
+            **oxygen,
+            valid_hours=round(max(seconds, 0.0) / 3600, 4),
+            quality={
+                role: round(valid_s / max(now_s, 1), 3) for role, valid_s in sorted(state.valid_s.items())
+            },
+            **({"ahi_note": note} if note else {}),
+            **dict(sorted(state.notes.items())),
+            **({"severity_per_h": list(self.settings.severity_per_h)} if final else {}),
+        )
+
+    def _grade(self, per_h: float) -> int:
+        return bisect_right(self.settings.severity_per_h, per_h)
+
+    def _note(self, source: str | None, ahi: float | None, odi3: float | None) -> str | None:
+        if source in ("spo2", "fused") and ahi is not None and odi3 is not None:
+            return DIPS_NOTE if self._grade(odi3) - self._grade(ahi) >= 2 else None
+        return SOURCE_NOTES.get(source or "")
+
+    def _interval(
+        self, ahi: float, seconds: float, shares: dict[str, float]
+    ) -> tuple[float | None, float | None]:
+        """Each method's interval, weighted by its share of the night."""
+        low = high = 0.0
+        for method, share in shares.items():
+            own = bounds(self.context.models, method, ahi, seconds / 3600)
+            if own is None:
+                return None, None
+            low, high = low + share * own[0], high + share * own[1]
+        return min(round(low, 1), ahi), max(round(high, 1), ahi)
+
+    def _counts(self) -> dict[str, int | None]:
+        """A kind that no sensor could have shown is unknown, not absent."""
+        state = self.state
+        has_spo2 = state.valid_s.get("spo2", 0) > 0
+        has_breathing = state.headline.totals.get("polygraphy", (0.0,))[0] > 0
+        seen = {"apnea": has_breathing, "hypopnea": has_breathing and has_spo2, "desaturation": has_spo2}
+        return {kind: 0 if visible else None for kind, visible in seen.items()} | state.counts
+
+
+def _news(frame: Frame) -> list[tuple[int, Any]]:
+    """The frame's events, evidence and notes, with the earliest decided last."""
+    news: list[tuple[int, Any]] = [(r["decided_at"], r) for r in frame.records if r["type"] == "event"]
+    news += [(evidence.decided_at, evidence) for evidence in frame.evidence]
+    news += [(note[0], note) for note in frame.notes]
+    news.sort(key=itemgetter(0))
+    news.reverse()
+    return news

@@ -1,0 +1,1 @@
+"""The operators that run a trained model, and what they feed it."""

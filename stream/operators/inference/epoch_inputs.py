@@ -1,0 +1,188 @@
+"""What the epoch models read: SpO2 and beats as one row of features per second.
+
+Rows are made a block of 30 s at a time, from what is known when that block ends, and never revised.
+A model's blocks end a few seconds before epochs do, so that it can see two more and still decide
+within 60 s. Training and live scoring both call `Reader.rows`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream.core.frame import EPOCH_S, NO_BEATS
+from stream.core.jit import kernel
+
+LOOK_AHEAD_BLOCKS = 2
+#: Rows before a block that the convolutions need.
+CONTEXT_S = 30
+#: Beats this long before a block still shape its rows.
+BEAT_MARGIN_S = 12
+SPO2_COLUMNS = 3  # Valid, level against the baseline, change.
+BEAT_COLUMNS = 6  # Valid, odd beat, then two half seconds of RR in fixed and in personal units.
+
+_SPO2_BASELINE_S = 120
+_RR_BASELINE_S = 90
+_RR_SWING_S = 1200
+# An interval this far from the median of its neighbours is ectopic, missed or false.
+_ODD_SHARE = 0.2
+_MISSED_SHARE = 0.12
+_BRIDGE_S = 6.0
+_HOLD_S = 2.5
+
+
+@kernel
+def _spo2_rows(spo2: np.ndarray, levels: np.ndarray, rows: np.ndarray) -> None:
+    seen, baseline, previous = levels[0], levels[1], levels[2]
+    for second in range(len(spo2)):
+        value = spo2[second]
+        if not np.isfinite(value):
+            previous = 0.0
+            continue
+        seen = min(seen + 1, _SPO2_BASELINE_S)
+        baseline += (value - baseline) / seen
+        rows[second, 0] = 1
+        rows[second, 1] = _squash((value - baseline) / 2)
+        rows[second, 2] = _squash(value - previous) if previous else 0.0
+        previous = value
+    levels[0], levels[1], levels[2] = seen, baseline, previous
+
+
+@kernel
+def _squash(value: float) -> float:
+    """Linear near zero and a square root far from it, so that deep events do not drown mild ones."""
+    return value / np.sqrt(1 + abs(value))
+
+
+@kernel
+def _median_of_five(a: float, b: float, c: float, d: float, e: float) -> float:
+    low, high = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
+    return max(min(low, high), min(max(low, high), e))
+
+
+@kernel
+def _beat_rows(beats: np.ndarray, first_end: int, levels: np.ndarray, rows: np.ndarray, column: int) -> None:
+    seen, baseline, swing = levels[3], levels[4], levels[5]
+    times, rr = np.empty(len(beats)), np.empty(len(beats))
+    normal_times, normal_log_rr = np.empty(len(beats)), np.empty(len(beats))
+    oldest = 0
+    for block in range(len(rows) // EPOCH_S):
+        end = first_end + block * EPOCH_S
+        start = end - EPOCH_S
+        while oldest < len(beats) and beats[oldest, 0] < start - BEAT_MARGIN_S:
+            oldest += 1
+        count = 0
+        shortest_s = (1 - _ODD_SHARE) * np.exp(baseline)
+        for i in range(oldest, len(beats)):
+            if beats[i, 2] > end:
+                break
+            if beats[i, 1] > 0:
+                times[count], rr[count] = beats[i, 0], beats[i, 1]
+                # A whole multiple of an ordinary interval before it: the detector missed beats.
+                if count and rr[count - 1] > shortest_s:
+                    spanned = np.rint(rr[count] / rr[count - 1])
+                    if spanned >= 2 and abs(rr[count] / spanned / rr[count - 1] - 1) < _MISSED_SHARE:
+                        rr[count] /= spanned
+                        if start <= times[count] < end:
+                            rows[block * EPOCH_S + int(times[count] - start), column + 1] = 1
+                count += 1
+        if count < 5:
+            continue
+        normal = 0
+        for i in range(count):
+            j = min(max(i, 2), count - 3)
+            usual = _median_of_five(rr[j - 2], rr[j - 1], rr[j], rr[j + 1], rr[j + 2])
+            if abs(rr[i] - usual) <= _ODD_SHARE * usual:
+                normal_times[normal], normal_log_rr[normal] = times[i], np.log(rr[i])
+                normal += 1
+            elif start <= times[i] < end:
+                rows[block * EPOCH_S + int(times[i] - start), column + 1] = 1
+        after = 0
+        for half in range(2 * EPOCH_S):
+            time = start + half / 2
+            while after < normal and normal_times[after] <= time:
+                after += 1
+            if after == 0:
+                continue
+            value, since = normal_log_rr[after - 1], time - normal_times[after - 1]
+            gap = normal_times[after] - normal_times[after - 1] if after < normal else np.inf
+            if gap <= _BRIDGE_S:
+                value += (normal_log_rr[after] - value) * since / gap
+            elif since > _HOLD_S:
+                continue
+            seen = min(seen + 1, 2 * _RR_SWING_S)
+            baseline += (value - baseline) / min(seen, 2 * _RR_BASELINE_S)
+            change = value - baseline
+            swing += (abs(change) - swing) / seen
+            row = block * EPOCH_S + half // 2
+            rows[row, column] = 1
+            rows[row, column + 2 + half % 2] = _squash(change / 0.05)
+            rows[row, column + 4 + half % 2] = _squash(change / (swing + 0.005))
+    levels[3], levels[4], levels[5] = seen, baseline, swing
+
+
+def new_levels() -> np.ndarray:
+    """The running baselines that `Reader.rows` carries from block to block."""
+    return np.zeros(6)
+
+
+class Reader(NamedTuple):
+    """One model's inputs. `features` is their version, which its card must name."""
+
+    features: str
+    #: How far past the end of an epoch it reads. This differs by model, to spread a ward's load.
+    delay_s: int
+    spo2: bool
+    beats: bool
+    #: The decision waits this much longer, so that the two costliest seconds are not neighbours.
+    wait_s: int = 0
+
+    @property
+    def columns(self) -> int:
+        return SPO2_COLUMNS * self.spo2 + BEAT_COLUMNS * self.beats
+
+    @property
+    def swing_column(self) -> int:
+        """The column that best shows events as a wave."""
+        return self.columns - 2 if self.beats else 1
+
+    def block_end(self, block: int) -> int:
+        return (block + 1 - LOOK_AHEAD_BLOCKS) * EPOCH_S + self.delay_s
+
+    def rows(
+        self, block: int, count: int, spo2: np.ndarray, beats: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
+        """`count` blocks from `block` on. `spo2` starts with that block, and is lost where it runs out."""
+        rows = np.zeros((count * EPOCH_S, self.columns), np.float32)
+        if self.spo2:
+            _spo2_rows(spo2[: len(rows)], levels, rows)
+        if self.beats:
+            _beat_rows(beats, self.block_end(block), levels, rows, SPO2_COLUMNS * self.spo2)
+        return rows
+
+    def valid(self, rows: np.ndarray) -> np.ndarray:
+        """1 for each row that has every signal, else 0."""
+        return rows[:, 0] * rows[:, SPO2_COLUMNS] if self.spo2 and self.beats else rows[:, 0]
+
+    @property
+    def lead_in_s(self) -> int:
+        """The row of `night` that holds second 0."""
+        return CONTEXT_S + EPOCH_S - self.block_end(0)
+
+    def night(self, duration_s: int, spo2: np.ndarray | None, beats: np.ndarray | None) -> np.ndarray:
+        """The `signal` input for a whole night. Step `e + LOOK_AHEAD_BLOCKS` of the output is epoch `e`."""
+        before = np.full(EPOCH_S - self.block_end(0), np.nan, np.float32)
+        rows = self.rows(
+            0,
+            duration_s // EPOCH_S + LOOK_AHEAD_BLOCKS,
+            before if spo2 is None else np.concatenate([before, spo2], dtype=np.float32),
+            NO_BEATS if beats is None else np.ascontiguousarray(beats, float),
+            new_levels(),
+        )
+        return np.concatenate([np.zeros((CONTEXT_S, self.columns), np.float32), rows])
+
+
+READERS = {
+    "spo2": Reader("spo2-rows-1", delay_s=56, spo2=True, beats=False),
+    "ecg": Reader("beat-rows-1", delay_s=57, spo2=False, beats=True),
+    "fused": Reader("spo2-beat-rows-1", delay_s=58, spo2=True, beats=True, wait_s=1),
+}

@@ -1,0 +1,281 @@
+"""A probability for every 30 s epoch, from SpO2, from beats, or from both.
+
+The three models share one shape (see `models/epoch_network.py`). Each 30 s block goes through the
+network once; the epoch two blocks back is then decided, and a small memory is carried on.
+"""
+
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import msgspec
+import numpy as np
+
+from replay.errors import InputError
+from stream.core.frame import EPOCH_S, Evidence, Frame
+from stream.core.models import Job, Model
+from stream.core.settings import Settings
+from stream.core.severity import SEVERITIES, THRESHOLDS
+from stream.core.state import State
+from stream.operators.base import Context, ModelOperator
+from stream.operators.heart.rhythm import REASONS, USABLE, Rhythm, RhythmSettings
+from stream.operators.inference.epoch_inputs import (
+    BEAT_MARGIN_S,
+    CONTEXT_S,
+    LOOK_AHEAD_BLOCKS,
+    READERS,
+    new_levels,
+)
+from stream.operators.inference.interval import ErrorBand
+
+#: The columns of a model's `scores`.
+P_APNEIC, P_EVENT, HYPOPNEA_SHARE = range(3)
+#: An epoch with less valid signal is not scored.
+MIN_VALID_S = EPOCH_S // 2
+NIGHT_WINDOW_S = 600
+NO_SIGNAL = "Too little valid signal."
+_HISTORY_S = LOOK_AHEAD_BLOCKS * EPOCH_S
+_FINITE = msgspec.Meta(ge=-1e3, le=1e3)
+
+
+class Calibration(msgspec.Struct, frozen=True):
+    """From a card: an epoch's expected events are `offset + slope * p_event`."""
+
+    slope: Annotated[float, _FINITE]
+    offset: Annotated[float, _FINITE]
+    #: Whether the model learned from events typed as apnea or hypopnea.
+    typed: bool = False
+    interval: ErrorBand | None = None
+
+
+class EpochState(State):
+    memory: np.ndarray
+    #: The input rows of the last blocks, and the baselines that they left.
+    history: np.ndarray
+    levels: np.ndarray
+    #: Signal that is not in a block yet; for beats, also the margin before it. As bytes, which are
+    #: much cheaper to append to each second.
+    spo2: bytearray
+    beats: bytearray
+    rhythm: Rhythm | None
+    #: The block being filled, or -1 before the first frame.
+    block: int = -1
+    #: The first epoch whose own block went through the network.
+    first_epoch: int = 0
+    #: For the ECG model: the night's totals, the verdict that the index was last told, and the last
+    #: one that withheld an epoch.
+    events: float = 0.0
+    valid_s: float = 0.0
+    withheld_s: float = 0.0
+    verdict: int = USABLE
+    reason: int = USABLE
+
+
+class _Due(NamedTuple):
+    """The blocks from `block` on, between `prepare` and `process`. Lists have an entry for each."""
+
+    job: Job
+    block: int
+    valid_s: list[float]
+    verdicts: list[int]
+
+
+class EpochOperator(ModelOperator):
+    outputs: ClassVar[tuple[str, ...]] = ("p_apneic",)
+    state: EpochState
+
+    def __init__(self, settings: Settings | None = None, context: Context | None = None) -> None:
+        self._reader = READERS[self.model_name]
+        self._model = (context or Context()).models.get(self.model_name, self.features)
+        self._calibration = self._checked(self._model)
+        self._due: _Due | None = None
+        super().__init__(settings, context)
+
+    def _checked(self, model: Model) -> Calibration:
+        card, remedy = model.card, "Retrain it with this release."
+        signal, memory = card.inputs.get("signal"), card.inputs.get("memory", [])
+        if signal != [None, None, self._reader.columns] or len(memory) != 2 or not memory[1]:
+            raise InputError(f"{model.path}: the {self.model_name} model cannot take {card.inputs}. {remedy}")
+        if len(card.inputs) != 2 or card.outputs != {"scores": [None, None, 3], "next_memory": memory}:
+            raise InputError(
+                f"{model.path}: the {self.model_name} model cannot give {card.outputs}. {remedy}"
+            )
+        try:
+            return msgspec.convert(card.calibration, Calibration)
+        except msgspec.ValidationError as error:
+            raise InputError(
+                f"{model.path}: its card's calibration is unusable ({error}). {remedy}"
+            ) from error
+
+    def initial_state(self) -> EpochState:
+        return EpochState(
+            memory=self._blank_memory(),
+            history=np.zeros((_HISTORY_S, self._reader.columns), np.float32),
+            levels=new_levels(),
+            spo2=bytearray(),
+            beats=bytearray(),
+            rhythm=Rhythm() if self._reader.beats else None,
+        )
+
+    def _blank_memory(self) -> np.ndarray:
+        return np.zeros((1, self._model.card.inputs["memory"][1] or 0), np.float32)
+
+    def prepare(self, frame: Frame) -> list[Job]:
+        state, reader = self.state, self._reader
+        if state.block < 0:
+            self._begin(frame.start)
+        if reader.spo2:
+            state.spo2 += frame.signals["spo2_clean"].tobytes()
+        if reader.beats and len(frame.beats):
+            state.beats += frame.beats.tobytes()
+        if frame.final:
+            blocks = frame.end // EPOCH_S + LOOK_AHEAD_BLOCKS - state.block
+        else:
+            blocks = (frame.end - reader.wait_s - reader.block_end(state.block)) // EPOCH_S + 1
+        return self._take(blocks, frame.shed) if blocks > 0 else []
+
+    def _begin(self, start_s: int) -> None:
+        state, reader = self.state, self._reader
+        state.block = state.first_epoch = (start_s - reader.block_end(0)) // EPOCH_S + 1
+        if reader.spo2:
+            state.spo2 += np.full(start_s - reader.block_end(state.block - 1), np.nan, np.float32).tobytes()
+
+    def _take(self, blocks: int, shed: bool) -> list[Job]:
+        state, reader, block = self.state, self._reader, self.state.block
+        spo2, beats = np.frombuffer(state.spo2, np.float32), np.frombuffer(state.beats).reshape(-1, 3)
+        rows = np.concatenate((state.history, reader.rows(block, blocks, spo2, beats, state.levels)))
+        verdicts = [USABLE] * blocks
+        state.block += blocks
+        state.history = rows[-_HISTORY_S:].copy()
+        state.spo2 = state.spo2[blocks * EPOCH_S * spo2.itemsize :]
+        if state.rhythm is not None:
+            verdicts = state.rhythm.verdicts(beats, reader.block_end(block), blocks, self.settings)
+            needed_from = reader.block_end(state.block - 1) - BEAT_MARGIN_S
+            state.beats = state.beats[beats[:, 0].searchsorted(needed_from) * 3 * beats.itemsize :]
+        if shed:
+            state.memory, state.first_epoch = self._blank_memory(), state.block
+            return []
+        # The row at which the first epoch to be decided begins.
+        first = _HISTORY_S - reader.delay_s
+        valid_s = reader.valid(rows[first : first + blocks * EPOCH_S]).reshape(blocks, EPOCH_S).sum(1)
+        if state.memory.shape[1] != self._model.card.inputs["memory"][1]:
+            state.memory = self._blank_memory()  # The night was saved under other weights.
+        job = Job(self._model, {"signal": rows[None, _HISTORY_S - CONTEXT_S :], "memory": state.memory})
+        self._due = _Due(job, block, valid_s.tolist(), verdicts)
+        return [job]
+
+    def process(self, frame: Frame) -> None:
+        if self._due is None:
+            return
+        (job, block, valid_s, verdicts), self._due = self._due, None
+        self.state.memory = job.outputs["next_memory"].copy()
+        steps = zip(job.outputs["scores"][0].tolist(), valid_s, verdicts, strict=True)
+        after_s = self._reader.delay_s + self._reader.wait_s
+        for epoch, (scores, seconds, verdict) in enumerate(steps, block - LOOK_AHEAD_BLOCKS):
+            if epoch >= self.state.first_epoch:
+                decided_at = min((epoch + 1) * EPOCH_S + after_s, frame.end)
+                self._decide(frame, decided_at, epoch * EPOCH_S, scores, seconds, verdict)
+
+    def _decide(
+        self, frame: Frame, decided_at: int, onset: int, scores: list[float], valid_s: float, verdict: int
+    ) -> float | None:
+        """Emit one epoch, and return its expected events if it could be scored."""
+        events = None
+        if valid_s < MIN_VALID_S or verdict != USABLE:
+            reason = NO_SIGNAL if valid_s < MIN_VALID_S else REASONS[verdict]
+            fields = dict.fromkeys(self.outputs) | {"reason": reason}
+        else:
+            fields = self._probabilities(scores)
+            per_epoch = self._calibration.offset + self._calibration.slope * scores[P_EVENT]
+            events = round(per_epoch * valid_s / EPOCH_S, 5)
+            frame.evidence.append(Evidence(self.model_name, decided_at, onset, valid_s, events))
+        frame.emit("epoch", decided_at, model=self.model_name, onset=onset, duration=EPOCH_S, **fields)
+        return events
+
+    def _probabilities(self, scores: list[float]) -> dict[str, Any]:
+        return {"p_apneic": round(scores[P_APNEIC], 4)}
+
+
+class Spo2Epochs(EpochOperator):
+    """`p_apneic`: the epoch holds the mark of an event. It is split into `p_apnea` and `p_hypopnea`."""
+
+    name = "spo2_model"
+    model_name = "spo2"
+    features = READERS[model_name].features
+    needs = (("spo2",),)
+    outputs = ("p_apneic", "p_apnea", "p_hypopnea")
+
+    def _probabilities(self, scores: list[float]) -> dict[str, Any]:
+        apneic = round(scores[P_APNEIC], 4)
+        if not self._calibration.typed:
+            return {"p_apneic": apneic, "p_apnea": None, "p_hypopnea": None}
+        hypopnea = round(apneic * scores[HYPOPNEA_SHARE], 4)
+        return {"p_apneic": apneic, "p_apnea": round(apneic - hypopnea, 4), "p_hypopnea": hypopnea}
+
+
+class FusedEpochs(EpochOperator):
+    """The SpO2 model's target, from both signals. Without either, the next best method takes the epoch."""
+
+    name = "fused_model"
+    model_name = "fused"
+    features = READERS[model_name].features
+    needs = (("spo2",), ("ecg", "rr"))
+    settings_type = RhythmSettings
+
+
+class EcgEpochs(EpochOperator):
+    """`p_apneic`: the epoch lies in a minute of disordered breathing.
+
+    Every 10 min, and when the night ends, an `ecg_night` window gives the chance of each severity
+    from all the epochs so far.
+    """
+
+    name = "ecg_model"
+    model_name = "ecg"
+    features = READERS[model_name].features
+    needs = (("ecg", "rr"),)
+    settings_type = RhythmSettings
+
+    def process(self, frame: Frame) -> None:
+        super().process(frame)
+        scored_until = frame.end - frame.end % EPOCH_S
+        if frame.final and scored_until % NIGHT_WINDOW_S and scored_until > self.state.first_epoch * EPOCH_S:
+            self._emit_night(frame, frame.end, scored_until)
+
+    def _decide(
+        self, frame: Frame, decided_at: int, onset: int, scores: list[float], valid_s: float, verdict: int
+    ) -> float | None:
+        state = self.state
+        events = super()._decide(frame, decided_at, onset, scores, valid_s, verdict)
+        if events is not None:
+            state.events += events
+            state.valid_s += valid_s
+        elif valid_s >= MIN_VALID_S:
+            state.withheld_s += valid_s
+            state.reason = verdict
+        if verdict == USABLE and state.withheld_s > state.valid_s:
+            verdict = state.reason  # The lesser part of a night does not stand for the whole.
+        if verdict != state.verdict:
+            state.verdict = verdict
+            frame.notes.append((decided_at, "ecg_withheld", REASONS.get(verdict)))
+        if (onset + EPOCH_S) % NIGHT_WINDOW_S == 0:
+            self._emit_night(frame, decided_at, onset + EPOCH_S)
+        return events
+
+    def _emit_night(self, frame: Frame, decided_at: int, end_s: int) -> None:
+        state, hours = self.state, self.state.valid_s / 3600
+        fields: dict[str, Any] = {"ahi": None, "p_severity": None}
+        if state.verdict != USABLE:
+            fields["reason"] = REASONS[state.verdict]
+        elif state.valid_s < NIGHT_WINDOW_S / 2:
+            fields["reason"] = NO_SIGNAL
+        else:
+            ahi = max(state.events, 0.0) / hours
+            fields["ahi"] = round(ahi, 1)
+            if band := self._calibration.interval:
+                chances = band.chances(ahi, hours, THRESHOLDS[self.context.profile])
+                fields["p_severity"] = {
+                    name: round(p, 4) for name, p in zip(SEVERITIES, chances, strict=True)
+                }
+            else:
+                fields["reason"] = "This model was trained without validation, so its error is unknown."
+        onset = (end_s - 1) // NIGHT_WINDOW_S * NIGHT_WINDOW_S
+        frame.emit("window", decided_at, model="ecg_night", onset=onset, duration=end_s - onset, **fields)

@@ -1,0 +1,99 @@
+"""How far an AHI may lie from the whole night's reference, as measured on people unseen in training.
+
+Errors grow with the index, and are of about one size on a square-root scale. There, a method's
+interval is a centre and a half-width that shrinks with the hours of valid signal.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+
+from replay.errors import InputError
+from stream.core.models import ModelSet, read_card
+
+COVERAGE = 0.9
+#: Holds the rule-based methods. A model's interval is on its card, so the two cannot be mismatched.
+FILE_NAME = "interval.json"
+FORMAT = 1
+_LOGISTIC_HALF_WIDTH = math.log((1 + COVERAGE) / (1 - COVERAGE))
+
+
+def to_scale(ahi: float) -> float:
+    return math.sqrt(max(ahi, 0.0) + 1)
+
+
+def _from_scale(value: float) -> float:
+    return max(value, 1.0) ** 2 - 1
+
+
+class ErrorBand(msgspec.Struct, frozen=True):
+    """On the scale: half-width `sqrt(floor² + early² / hours)` about `offset + slope * estimate`."""
+
+    floor: Annotated[float, msgspec.Meta(gt=0)]
+    early: Annotated[float, msgspec.Meta(ge=0)]
+    slope: float = 1.0
+    offset: float = 0.0
+
+    def centre(self, ahi: float) -> float:
+        return self.offset + self.slope * to_scale(ahi)
+
+    def half_width(self, hours: float) -> float:
+        return math.sqrt(self.floor**2 + self.early**2 / hours)
+
+    def bounds(self, ahi: float, hours: float) -> tuple[float, float]:
+        centre, half_width = self.centre(ahi), self.half_width(hours)
+        return min(_from_scale(centre - half_width), ahi), max(_from_scale(centre + half_width), ahi)
+
+    def chances(self, ahi: float, hours: float, thresholds: Sequence[float]) -> list[float]:
+        """Of each class between the rising `thresholds`, taking errors to be logistic."""
+        centre, width = self.centre(ahi), self.half_width(hours) / _LOGISTIC_HALF_WIDTH
+        below = [(1 + math.tanh((to_scale(limit) - centre) / width / 2)) / 2 for limit in thresholds]
+        return [upper - lower for lower, upper in pairwise([0.0, *below, 1.0])]
+
+
+class RuleIntervals(msgspec.Struct, frozen=True, kw_only=True):
+    """The contents of `interval.json`. Its other fields are as on a card."""
+
+    format: int = FORMAT
+    methods: dict[str, ErrorBand]
+    subjects: list[str] = []
+    nights: list[str] = []
+    split: str = ""
+    figures: dict[str, Any] = {}
+    limits: list[str] = []
+    credits: list[str] = []
+
+
+def read_rules(path: Path) -> RuleIntervals:
+    rules = msgspec.json.decode(path.read_bytes(), type=RuleIntervals)
+    if rules.format > FORMAT:
+        raise InputError(f"{path}: format {rules.format} is from a newer release. Upgrade apneastream.")
+    return rules
+
+
+@lru_cache(maxsize=64)
+def error_band_of(models: ModelSet, method: str) -> ErrorBand | None:
+    """None for a method that was never calibrated."""
+    path = None
+    try:
+        if model := models.find(f"{method}.onnx"):
+            path = model.with_suffix(".json")
+            return msgspec.convert(read_card(path).calibration.get("interval"), ErrorBand | None)
+        for folder in models.folders:
+            path = folder / FILE_NAME
+            if path.is_file() and (band := read_rules(path).methods.get(method)):
+                return band
+    except (OSError, msgspec.DecodeError) as error:
+        raise InputError(f"{path}: its interval is unusable ({error}). Train it again.") from error
+    return None
+
+
+def bounds(models: ModelSet, method: str, ahi: float, hours: float) -> tuple[float, float] | None:
+    """The 90% interval of `method`'s estimate after so many valid hours. It always holds `ahi`."""
+    band = error_band_of(models, method)
+    return band.bounds(ahi, hours) if band is not None and hours > 0 else None

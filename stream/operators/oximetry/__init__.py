@@ -1,0 +1,1 @@
+"""The oximeter: which readings can be believed, and desaturations."""

@@ -1,0 +1,159 @@
+"""Desaturations: falls of SpO2 from a recent peak."""
+
+import math
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from stream.core.frame import EPOCH_S, Evidence, Frame
+from stream.core.jit import kernel
+from stream.core.settings import Settings
+from stream.core.state import State
+from stream.operators.base import Operator
+
+HISTORY_S = 256
+# Readings scaled from integers miss a whole percent by a little.
+ROUNDING = 0.05
+# SpO2 within this of its peak has not begun to fall, and left the peak at most so long before it does.
+WANDER, MAX_LEAD_S = 1.0, 10
+# A shorter run of readings could not show a fall, and so is no valid time.
+MIN_RUN_S = 10
+
+# The detector's memory. PEAK is NaN outside a fall.
+SINCE, PEAK, ONSET, LEFT_AT, NADIR, NADIR_AT, NADIR_UNTIL, LOST_S, RUN_S, UNCOUNTED_S, VALID_S = range(11)
+# A row that the kernel reports: an epoch's valid seconds, or a desaturation.
+EPOCH_ROW, EVENT_ROW = 0, 1
+
+
+class DesaturationSettings(Settings, frozen=True):
+    #: The smallest fall that is an event, in % SpO2.
+    drop: Annotated[float, msgspec.Meta(ge=2, le=3)] = 3.0
+    #: A fall is measured from the highest reading in this time, since the last fall ended.
+    baseline_s: Annotated[int, msgspec.Meta(ge=20, le=HISTORY_S)] = 100
+    #: It ends once SpO2 is this far above its nadir, or has found no new one for `plateau_s`.
+    recovery: Annotated[float, msgspec.Meta(gt=0)] = 2.0
+    plateau_s: Annotated[int, msgspec.Meta(ge=5, le=60)] = 20
+    #: A dip that is over sooner than this is an artefact.
+    min_duration_s: Annotated[int, msgspec.Meta(ge=1)] = 5
+    #: No fall is measured across more lost signal than this.
+    max_lost_s: Annotated[int, msgspec.Meta(ge=0)] = 5
+
+
+class DesaturationState(State):
+    history: np.ndarray
+    memory: np.ndarray
+
+
+@kernel
+def _detect(
+    memory: np.ndarray,
+    history: np.ndarray,
+    spo2: np.ndarray,
+    start: int,
+    final: bool,
+    limits: np.ndarray,
+    rows: np.ndarray,
+) -> int:
+    """Fills `rows` with (kind, decided_at, onset, seconds, drop, nadir), and returns their number."""
+    drop, baseline_s, recovery, plateau_s, min_duration_s, max_lost_s = limits
+    count = 0
+    for i in range(len(spo2) + final):
+        now = start + i
+        over = i == len(spo2)
+        value = np.nan if over else spo2[i]
+        history[now % HISTORY_S] = value
+        lost = np.isnan(value)
+        memory[LOST_S] = memory[LOST_S] + 1 if lost else 0
+        broken = over or memory[LOST_S] > max_lost_s
+        # Falls are seen across a short loss, so its seconds count once the readings go on.
+        memory[RUN_S] = 0 if broken or (lost and not memory[RUN_S]) else memory[RUN_S] + 1
+        memory[UNCOUNTED_S] = memory[UNCOUNTED_S] + 1 if memory[RUN_S] else 0
+        if not lost and memory[RUN_S] >= MIN_RUN_S:
+            memory[VALID_S] += memory[UNCOUNTED_S]
+            memory[UNCOUNTED_S] = 0
+        decided_at = now if over else now + 1
+
+        if np.isnan(memory[PEAK]):
+            peak, onset, left_at = -np.inf, now, now
+            for second in range(int(max(memory[SINCE], now - baseline_s)), now):
+                if history[second % HISTORY_S] >= peak - ROUNDING:
+                    peak, onset = max(peak, history[second % HISTORY_S]), second
+                if history[second % HISTORY_S] >= peak - WANDER - ROUNDING:
+                    left_at = second
+            if peak - value >= drop - ROUNDING:
+                memory[PEAK], memory[LEFT_AT] = peak, left_at
+                memory[ONSET] = max(onset, left_at - MAX_LEAD_S)
+                memory[NADIR], memory[NADIR_AT], memory[NADIR_UNTIL] = value, now, now + 1
+        elif value < memory[NADIR] - ROUNDING:
+            memory[NADIR], memory[NADIR_AT], memory[NADIR_UNTIL] = value, now, now + 1
+        elif broken or value >= memory[NADIR] + recovery - ROUNDING or now - memory[NADIR_AT] >= plateau_s:
+            if now - memory[LEFT_AT] >= min_duration_s:
+                row = rows[count]
+                row[0], row[1], row[2] = EVENT_ROW, decided_at, memory[ONSET]
+                row[3], row[4] = memory[NADIR_UNTIL] - memory[ONSET], memory[PEAK] - memory[NADIR]
+                row[5] = memory[NADIR]
+                count += 1
+            memory[PEAK], memory[SINCE] = np.nan, now
+        elif value <= memory[NADIR] + ROUNDING:
+            memory[NADIR_UNTIL] = now + 1
+        if broken:
+            memory[SINCE] = now
+
+        if (over or decided_at % EPOCH_S == 0) and memory[VALID_S]:
+            row = rows[count]
+            row[0], row[1], row[2], row[3] = EPOCH_ROW, decided_at, decided_at - 1, memory[VALID_S]
+            memory[VALID_S] = 0
+            count += 1
+    return count
+
+
+class Desaturation(Operator):
+    """An event lasts from the last second at the peak to the last second at the nadir."""
+
+    name = "desaturation"
+    needs = (("spo2",),)
+    settings_type = DesaturationSettings
+    settings: DesaturationSettings
+    state: DesaturationState
+
+    def initial_state(self) -> DesaturationState:
+        self._limits = np.array(msgspec.structs.astuple(self.settings), np.float64)
+        memory = np.zeros(11)
+        memory[PEAK] = np.nan
+        return DesaturationState(np.full(HISTORY_S, np.nan), memory)
+
+    def process(self, frame: Frame) -> None:
+        spo2 = frame.signals.get("spo2_clean", frame.signals["spo2"])
+        rows = np.empty((len(spo2) + 2, 6))
+        count = _detect(
+            self.state.memory, self.state.history, spo2, frame.start, frame.final, self._limits, rows
+        )
+        if not count:
+            return
+        for kind, decided_at, onset, seconds, drop, nadir in rows[:count].tolist():
+            if kind == EPOCH_ROW:
+                frame.evidence.append(Evidence("odi3", int(decided_at), onset, seconds, 0.0))
+                continue
+            frame.evidence.append(Evidence("odi3", int(decided_at), onset, 0.0, float(drop >= 3 - ROUNDING)))
+            frame.emit(
+                "event",
+                int(decided_at),
+                kind="desaturation",
+                cause=None,
+                onset=onset,
+                duration=seconds,
+                spo2_drop=round(drop, 1),
+                spo2_nadir=round(nadir, 1),
+                pulse=_pulse(frame, int(decided_at) - 1),
+            )
+
+
+def _pulse(frame: Frame, second: int) -> float | None:
+    """The pulse as the fall ends: the oximeter's, or else the heart rate."""
+    for name in ("pulse_clean", "heart_rate"):
+        if name in frame.signals and second >= frame.start:
+            value = float(frame.signals[name][second - frame.start])
+            if not math.isnan(value):
+                return round(value, 1)
+    return None

@@ -1,0 +1,131 @@
+"""Assembles a service from a config: the one place that knows every sink. Each is imported only if used."""
+
+import gc
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stream.core.health import Health
+from stream.engine.config import Config
+from stream.engine.engine import Engine
+from stream.runtime.service import Service
+from stream.sinks.base import Sink
+from stream.sources.base import Source
+
+if TYPE_CHECKING:
+    from stream.sinks.store.archive import Archive
+    from stream.sinks.store.store import Store
+    from stream.transport.mqtt.link import MqttLink
+
+
+def build_service(
+    config: Config,
+    sources: Sequence[Source],
+    *,
+    jsonl: str | Path | None = None,
+    mqtt: str | None = None,
+    http: str | None = None,
+    state: str | Path | None = None,
+    report: str | Path | None = None,
+    sinks: Sequence[Sink] = (),
+    mqtt_samples: bool = False,
+    several_reports: bool = False,
+    health: Health | None = None,
+) -> Service:
+    """`mqtt` is where records go, and with `mqtt_samples` also a source. `health` is shared with `sources`.
+
+    A `state` folder is locked from here until the service has run.
+    """
+    health = health or Health()
+    report = report or config.section("report").folder
+    store = archive = None
+    if state is not None or http or report:
+        from stream.sinks.store.archive import Archive
+        from stream.sinks.store.database import Database
+        from stream.sinks.store.store import Store
+
+        database = Database(None if state is None else Path(state))
+        store = Store(database, config.section("state"), health, durable=state is not None)
+        archive = Archive(database.folder)
+    try:
+        link = None
+        if mqtt:
+            from stream.sources.mqtt import MqttSource
+            from stream.transport.mqtt.link import MqttLink
+
+            settings = config.section("mqtt")
+            # The broker keeps unacknowledged samples under this id, so it belongs to the state folder.
+            client_id = settings.client_id or (database.client_id() if state is not None else None)
+            link = MqttLink(mqtt, settings, health, client_id=client_id)
+            sources = [*sources, MqttSource(link)] if mqtt_samples else sources
+        service = wire(config, sources, health, store, link)
+        if jsonl is not None:
+            from stream.sinks.jsonl import JsonlSink
+
+            service.sinks.append(JsonlSink(jsonl, append=state is not None))
+        if archive is not None:
+            add_views(service, archive, http, report, several_reports)
+        service.sinks += sinks
+    except BaseException:
+        if store:
+            store.close()
+        raise
+    return service
+
+
+def wire(
+    config: Config, sources: Sequence[Source], health: Health, store: "Store | None", link: "MqttLink | None"
+) -> Service:
+    """A service with the outputs that the config and the broker call for."""
+    from stream.sinks.store.naming import NightNames
+
+    engine = Engine(config, health=health, name_night=store.names if store else NightNames(journaled=False))
+    service = Service(engine, sources, [], store, config.section("service"))
+    if link and store and store.durable:
+        store.outbox.link = link
+    elif link:
+        from stream.sinks.mqtt import MqttSink
+
+        service.sinks.append(MqttSink(link))
+    if (webhook := config.section("webhook")).enabled:
+        from stream.sinks.webhook import Webhook
+
+        service.sinks.append(Webhook(webhook, health))
+    if service.live and "record" in config.tables and (record := config.section("record")).folder:
+        from stream.sinks.recorder import Recorder
+
+        service.sinks.append(Recorder(record, health))
+    service.sinks += [kind() for kind in config.plugin_classes("sinks", Sink)]
+    return service
+
+
+def add_views(
+    service: Service, archive: "Archive", http: str | None, report: str | Path | None, several: bool = False
+) -> None:
+    """Add the sinks that read stored nights: the dashboard with its metrics, and reports."""
+    engine = service.engine
+    if http:
+        from stream.sinks.prometheus import Metrics
+        from stream.sinks.web.server import Web
+
+        metrics = Metrics(engine)
+        service.sinks += [
+            metrics,
+            Web(http, engine.config.section("http"), engine, metrics, archive, service.end_night),
+        ]
+    if report:
+        from stream.sinks.report.sink import ReportSink
+
+        service.sinks.append(ReportSink(report, archive, engine, several))
+
+
+def prepare_process(engine: Engine) -> None:
+    """Take the pauses out of a process that is about to score live beds."""
+    engine.warm_up()
+    # The libraries' objects live for ever, and nearly all of ours die by reference count.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+    # The store's thread needs the GIL back after every statement, and would wait 5 ms each time.
+    sys.setswitchinterval(0.001)

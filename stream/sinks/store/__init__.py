@@ -1,0 +1,1 @@
+"""Records, traces and each bed's state on disk, in one SQLite file."""

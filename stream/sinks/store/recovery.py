@@ -1,0 +1,88 @@
+"""Brings an engine back to where the last commit left it."""
+
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from stream.core.health import log
+from stream.core.messages import Message, Night, Output, Record, Shed
+from stream.sinks.store import journal
+from stream.sinks.store.database import Saved
+from stream.sinks.store.store import Store
+
+if TYPE_CHECKING:
+    from stream.engine.engine import Engine
+
+Deliver = Callable[[Sequence[Output]], Awaitable[None]]
+Resume = Callable[[Night, list[Record]], None]
+
+
+async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliver) -> float:
+    """Restore the snapshots and score the journal again. Returns the seconds since the last commit."""
+    database = store.database
+    if store.durable:  # Said only now, so that an unusable option gets its one message and nothing else.
+        log.info("keeping state in %s", database.folder)
+    saved: Saved = await store.call(database.load)
+    store.resume(saved.progress)
+    store.names.load(saved.beds)
+    store.receipts.load(saved.receipts)
+    if not store.durable:
+        return 0.0
+
+    covered = {snapshot.bed: snapshot.batch for snapshot in saved.snapshots}
+    unusable = set()
+    for bed, _, data in saved.snapshots:
+        try:
+            if data is not None:
+                engine.restore(data)
+        except (
+            Exception
+        ) as error:  # Operators, users' own among them, decode this; one bed must not stop all.
+            store.health.problem(
+                "state_unusable",
+                f"bed {bed!r}: its saved state cannot be used ({error}). Its night is closed with the "
+                "records that it has, and its next sample begins a new one.",
+            )
+            unusable.add(bed)
+            covered[bed] = store.batch
+
+    for row in saved.open_nights:
+        if row.bed not in unusable:
+            texts = await store.call(database.standing_records, row.key)
+            resume(store.reopen(row), [msgspec.json.decode(text) for text in texts])
+
+    await _score_journal(store, engine, covered, deliver)
+
+    for row in saved.open_nights:
+        if row.bed not in engine.beds or store.night_id(row.bed) != row.id:
+            store.abandon(row)
+    for bed in unusable:
+        store.take_snapshot(engine, bed)
+    await store.commit(store.batch)
+    if engine.beds:
+        log.info("resumed %d night(s) in progress", len(engine.beds))
+    return max(0.0, time.time() - saved.progress.saved_at)
+
+
+async def _score_journal(store: Store, engine: "Engine", covered: dict[str, int], deliver: Deliver) -> None:
+    number = 0
+    while entries := await store.call(store.database.journal_after, number):
+        for number, data in entries:
+            try:
+                batch = journal.decode(data)
+            except ValueError as error:
+                store.health.problem(
+                    "state_unusable", f"stored samples are damaged and become a gap: {error}"
+                )
+                continue
+            messages: list[Message] = [Shed(batch.shed)]
+            messages += [m for m in batch.messages if isinstance(m, Shed) or covered.get(m.bed, 0) < number]
+            store.names.recalled = batch.nights
+            outputs = engine.process(messages)
+            store.note(number, messages, outputs, new=False)
+            await deliver(outputs)
+    store.names.recalled = []
+    stop_shedding = [Shed(False)]
+    store.note(number, stop_shedding, engine.process(stop_shedding), new=False)

@@ -1,0 +1,68 @@
+"""The slow signals and beats of a night, gathered into blocks for storage."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream.core.frame import GRID_HZ, Frame
+
+#: Stored name -> rate. Enough to draw a night; the recorder keeps the full signals.
+TRACE_HZ = {"spo2": 1, "pulse": 1, "heart_rate": 1, "flow": 5, "thorax": 5, "abdomen": 5}
+BEATS = "beats"
+BLOCK_S = 600
+_STORED_AS = {"spo2_clean": "spo2", "pulse_clean": "pulse"} | {
+    name: name for name in ("heart_rate", "flow", "thorax", "abdomen")
+}
+
+
+class TraceRow(NamedTuple):
+    """Little-endian float32 samples, or float64 rows of three for beats."""
+
+    night: int
+    name: str
+    start_s: int
+    end_s: int
+    data: bytes
+
+
+class TraceBuffer:
+    """Consecutive frames of one night. It keeps bytes, which the garbage collector need not visit."""
+
+    __slots__ = ("_beats", "_night", "_signals", "end", "start")
+
+    def __init__(self, night: int, start: int) -> None:
+        self._night = night
+        self.start = self.end = start
+        self._signals: dict[str, tuple[int, bytearray]] = {}
+        self._beats = bytearray()
+
+    def add(self, frame: Frame, rows: list[TraceRow]) -> None:
+        """Take a frame, and append to `rows` when a block is complete."""
+        if frame.start != self.end:
+            self.flush(rows)
+            self.start = frame.start
+        signals = self._signals
+        for name, values in frame.signals.items():
+            if name in signals:
+                signals[name][1].extend(values.tobytes())
+            elif name in _STORED_AS:
+                signals[name] = (frame.start, bytearray(values.tobytes()))
+        if len(frame.beats):
+            self._beats += frame.beats.tobytes()
+        self.end = frame.end
+        if frame.final or self.end - self.start >= BLOCK_S:
+            self.flush(rows)
+
+    def flush(self, rows: list[TraceRow]) -> None:
+        for source, (start, data) in self._signals.items():
+            name = _STORED_AS[source]
+            values = np.frombuffer(data, np.float32)
+            if (factor := GRID_HZ.get(name, 1) // TRACE_HZ[name]) > 1:
+                values = values.reshape(-1, factor).mean(axis=1)
+            if not np.isnan(values).all():
+                end = start + len(values) // TRACE_HZ[name]
+                rows.append(TraceRow(self._night, name, start, end, values.astype("<f4").tobytes()))
+        if self._beats:
+            data_le = np.frombuffer(self._beats, np.float64).astype("<f8").tobytes()
+            rows.append(TraceRow(self._night, BEATS, self.start, self.end, data_le))
+        self._signals, self._beats, self.start = {}, bytearray(), self.end

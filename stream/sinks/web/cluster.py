@@ -1,0 +1,185 @@
+"""One dashboard over many engines, fed by their JSON routes."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import aiohttp
+import msgspec
+from aiohttp import web
+
+from stream.core.health import Health
+from stream.sinks.prometheus import CONTENT_TYPE
+from stream.sinks.web.board import Row, details, need
+from stream.sinks.web.exposition import merged
+from stream.sinks.web.settings import HttpSettings
+from stream.sinks.web.site import Json, Site, bed_of, json_response
+
+ANSWER_WITHIN_S = 2.0
+METRICS_WITHIN_S = 8.0  # Prometheus gives up on a scrape after 10 s.
+NIGHT_WITHIN_S = 60.0
+#: A bed of a worker that has left the list stays, as stale, until another takes it up or this has passed.
+KEEP_ORPHANS_S = 600.0
+PASSED_HEADERS = ("Content-Type", "Content-Disposition", "Content-Security-Policy")
+UNREACHABLE = (aiohttp.ClientError, TimeoutError, msgspec.DecodeError)
+
+
+class Seen(NamedTuple):
+    """A bed's row as a worker last gave it."""
+
+    worker: str
+    row: Row
+    at: float
+
+
+class ClusterWeb(Site):
+    """The routes of `Web` over the workers whose base URLs `workers()` lists at the moment.
+
+    Workers share this server's token. `/metrics` joins theirs, and `/api/targets` lists them for
+    Prometheus to scrape one by one instead.
+    """
+
+    def __init__(
+        self,
+        address: str,
+        settings: HttpSettings | None,
+        workers: Callable[[], Iterable[str]],
+        health: Health | None = None,
+    ) -> None:
+        super().__init__(address, settings, health or Health())
+        self._workers = workers
+        self._seen: dict[str, Seen] = {}
+        self._faults: dict[str, str] = {}
+        self._client: aiohttp.ClientSession
+
+    def routes(self) -> list[web.RouteDef]:
+        return [*super().routes(), web.get("/api/targets", self._serve_targets)]
+
+    async def open(self) -> None:
+        await super().open()
+        self._client = aiohttp.ClientSession(
+            headers={"Authorization": f"Bearer {self.guard.token}"} if self.guard.token else None,
+            timeout=aiohttp.ClientTimeout(ANSWER_WITHIN_S),
+            connector=aiohttp.TCPConnector(limit=0),
+        )
+
+    async def close(self) -> None:
+        if self._runner is not None:
+            await super().close()
+            await self._client.close()
+
+    async def ward(self) -> Json:
+        answers, self._faults = await self._ask_all("/api/ward")
+        now = time.monotonic()
+        fresh: dict[str, Seen] = {}
+        for worker, ward in answers.items():
+            for row in (ward or {}).get("beds", ()):
+                # While a bed moves, two workers list it: the one that heard from it last has it.
+                if row["bed"] not in fresh or row["age_s"] < fresh[row["bed"]].row["age_s"]:
+                    fresh[row["bed"]] = Seen(worker, row, now)
+        # A bed must not vanish from the ward because its worker did, or before a restarted one is back.
+        missing = {
+            name: seen
+            for name, seen in self._seen.items()
+            if name not in fresh
+            and seen.row["state"] != "ended"
+            and (answers.get(seen.worker, {}) is None or now - seen.at < KEEP_ORPHANS_S)
+        }
+        self._seen = fresh | missing
+        rows = [seen.row for seen in fresh.values()] + [_stale(seen, now) for seen in missing.values()]
+        return {"faults": self._faults, "beds": sorted(rows, key=need)}
+
+    async def bed(self, name: str) -> Json | None:
+        await self._shared_ward()
+        if (seen := self._seen.get(name)) is None:
+            return None
+        bed = await self._ask(seen.worker, "/api/bed", bed=name)
+        if bed is None:
+            bed = _stale(seen, time.monotonic()) | details({}, [], {})
+        return bed | {"faults": self._faults}
+
+    async def status(self) -> Json:
+        answers, faults = await self._ask_all("/healthz")
+        found = [status for status in answers.values() if status]
+        return {
+            "faults": faults,
+            "beds": sum(status.get("beds", 0) for status in found),
+            "provider": ", ".join(sorted({s["provider"] for s in found if s.get("provider")})) or None,
+            "models": {name: version for s in found for name, version in s.get("models", {}).items()},
+            "workers": {worker: status["status"] if status else "down" for worker, status in answers.items()},
+        }
+
+    async def serve_metrics(self, request: web.Request) -> web.Response:
+        workers = list(self._workers())
+        pages = await asyncio.gather(*map(self._scrape, workers))
+        by_target = dict(zip(map(_target, workers), pages, strict=True))
+        body = await asyncio.to_thread(merged, by_target, self.health)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE})
+
+    async def serve_night(self, request: web.Request) -> web.Response:
+        await self._shared_ward()
+        seen = self._seen.get(bed_of(request))
+        # A past night may lie with any worker; the one that has the bed now is the likeliest.
+        workers = sorted(self._workers(), key=lambda worker: seen is None or worker != seen.worker)
+        return await self._forward(request, workers)
+
+    async def serve_end_night(self, request: web.Request) -> web.Response:
+        await self._shared_ward()
+        seen = self._seen.get(bed_of(request))
+        return await self._forward(request, [seen.worker] if seen else [])
+
+    async def _serve_targets(self, _request: web.Request) -> web.Response:
+        return json_response([{"targets": [_target(worker) for worker in self._workers()]}])
+
+    async def _scrape(self, worker: str) -> str | None:
+        timeout = aiohttp.ClientTimeout(METRICS_WITHIN_S)
+        try:
+            async with self._client.get(f"{worker}/metrics", raise_for_status=True, timeout=timeout) as reply:
+                return await reply.text()
+        except UNREACHABLE:
+            return None
+
+    async def _forward(self, request: web.Request, workers: list[str]) -> web.Response:
+        refusal: web.HTTPException = web.HTTPNotFound(text="No worker has this bed and night.")
+        timeout = aiohttp.ClientTimeout(NIGHT_WITHIN_S, connect=ANSWER_WITHIN_S)
+        for worker in workers:
+            try:
+                async with self._client.request(
+                    request.method, worker + request.path, params=request.query, timeout=timeout
+                ) as reply:
+                    if reply.status != 404:
+                        headers = {
+                            name: reply.headers[name] for name in PASSED_HEADERS if name in reply.headers
+                        }
+                        return web.Response(body=await reply.read(), status=reply.status, headers=headers)
+            except UNREACHABLE:
+                refusal = web.HTTPBadGateway(text="A worker does not answer. Try again shortly.")
+        raise refusal
+
+    async def _ask_all(self, path: str) -> tuple[dict[str, Json | None], dict[str, str]]:
+        workers = list(self._workers())
+        replies = await asyncio.gather(*(self._ask(worker, path) for worker in workers))
+        answers = dict(zip(workers, replies, strict=True))
+        faults = dict(self.health.faults)
+        for worker, reply in answers.items():
+            found = {"worker": "does not answer"} if reply is None else reply.get("faults", {})
+            faults |= {f"{part} at {worker}": text for part, text in found.items()}
+        return answers, faults
+
+    async def _ask(self, worker: str, path: str, **query: str) -> Json | None:
+        try:
+            async with self._client.get(worker + path, params=query, raise_for_status=True) as reply:
+                return msgspec.json.decode(await reply.read(), type=Json)
+        except UNREACHABLE:
+            return None
+
+
+def _target(worker: str) -> str:
+    return worker.partition("://")[2]
+
+
+def _stale(seen: Seen, now: float) -> Row:
+    quality = {role: shares | {"usable": None} for role, shares in seen.row["quality"].items()}
+    age_s = round(seen.row["age_s"] + now - seen.at, 1)
+    return seen.row | {"state": "stale", "age_s": age_s, "spo2": None, "pulse": None, "quality": quality}

@@ -1,0 +1,108 @@
+"""The topic tree, and how a message on it becomes a message for the engine."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from replay.chunk import ROLES
+from replay.errors import InputError
+from stream.core import limits
+from stream.core.bed_names import check_bed_name
+from stream.core.health import Health
+from stream.core.messages import EndNight, Packet
+from stream.transport.mqtt import payloads
+from stream.transport.mqtt.mapping import TopicMap
+
+ROOT = "apneastream"
+STATUS = f"{ROOT}/status"
+RECORD_LEVELS = {
+    "event": "events",
+    "epoch": "epochs",
+    "window": "windows",
+    "index": "index",
+    "alert": "alerts",
+    "beat": "beats",
+}
+# For the types that a user's own operators emit.
+OTHER_RECORDS_LEVEL = "records"
+_REMEMBERED_TOPICS = 20_000
+_MAX_TOPIC_BYTES = 1024
+
+
+def samples_topic(bed: str) -> str:
+    return f"{ROOT}/{bed}/samples"
+
+
+def end_topic(bed: str) -> str:
+    return f"{ROOT}/{bed}/end"
+
+
+def record_topic(bed: str, type: str) -> str:
+    return f"{ROOT}/{bed}/{RECORD_LEVELS.get(type, OTHER_RECORDS_LEVEL)}"
+
+
+class _Route(NamedTuple):
+    kind: str
+    bed: str | None = None
+    role: str = ""
+    maps: tuple[tuple[TopicMap, str | None], ...] = ()
+
+
+class Router:
+    """Knows which topics carry a bed's input, and reads what arrives on them."""
+
+    def __init__(self, maps: Sequence[TopicMap], health: Health) -> None:
+        self._maps = maps
+        self._health = health
+        self._route = lru_cache(_REMEMBERED_TOPICS)(self._find_route)
+
+    def filters(self, bed: str = "+") -> list[str]:
+        """The subscriptions for one bed, or for all. Beds that only payloads tell apart share a topic."""
+        mapped = [m.filter(bed) for m in self._maps if bed == "+" or m.bed in (None, bed)]
+        own = [samples_topic(bed), f"{samples_topic(bed)}/+", end_topic(bed)]
+        return list(dict.fromkeys(own + mapped))
+
+    def read(self, topic: bytes, payload: bytes, size: int, arrived: float) -> list[Packet | EndNight]:
+        """What a message of `size` bytes means. One that is refused is counted, and means nothing."""
+        try:
+            limits.check_size(size)
+            if len(topic) > _MAX_TOPIC_BYTES:
+                raise limits.OverLimit(f"the topic is over the limit of {_MAX_TOPIC_BYTES} bytes; shorten it")
+            kind, bed, role, maps = self._route(topic)
+            if bed is None:
+                return [packet for m, named in maps if (packet := _read_mapped(m, named, payload, arrived))]
+            if kind == "end":
+                return [EndNight(bed)]
+            samples = payloads.read_bare(role, payload, arrived) if role else payloads.read_packet(payload)
+        except InputError as error:
+            reason = "payload_over_limit" if isinstance(error, limits.OverLimit) else "payload_malformed"
+            self._health.problem(reason, f"refused a message on {_shown(topic)}: {error}")
+            return []
+        if samples.unknown:
+            self._health.problem(
+                "unknown_channel",
+                f"left out channel {samples.unknown[0][:40]!r} on {_shown(topic)}; use {', '.join(ROLES)}",
+            )
+        return [Packet(bed, samples.chunks, None, samples.simulated)] if samples.chunks else []
+
+    def _find_route(self, topic: bytes) -> _Route:
+        levels = topic.decode(errors="replace").split("/")
+        if levels[0] == ROOT and len(levels) > 1:
+            bed, rest = levels[1], levels[2:]
+            if rest in (["samples"], ["end"]) or (len(rest) == 2 and rest[0] == "samples"):
+                check_bed_name(bed)
+                return _Route(rest[0], bed, "".join(rest[1:]))
+            if bed == "status" or (rest and rest[0] in (*RECORD_LEVELS.values(), OTHER_RECORDS_LEVEL)):
+                return _Route("output")  # our own, heard through a wide mapped filter
+        return _Route("mapped", maps=tuple((m, m.bed_in(levels)) for m in self._maps if m.matches(levels)))
+
+
+def _read_mapped(topic_map: TopicMap, bed: str | None, payload: bytes, arrived: float) -> Packet | None:
+    named, chunks = topic_map.read(payload, arrived)
+    bed = named or bed or ""
+    check_bed_name(bed)
+    return Packet(bed, chunks) if chunks else None
+
+
+def _shown(topic: bytes) -> str:
+    return topic[:120].decode(errors="replace")

@@ -1,0 +1,159 @@
+import numpy as np
+import pytest
+
+from replay.recording import ArrayRecording
+from stream import Config, score
+from stream.core.frame import Evidence, Frame
+from stream.operators.base import Context
+from stream.operators.index.operator import Index
+
+
+def indexes(seconds, *stretches, profile="adult"):
+    """Each stretch is (method, from_s, to_s, events per hour, delay_s)."""
+    frame, index = Frame(0, seconds, {}), Index(context=Context(profile))
+    last = Frame(seconds, seconds, {})
+    last.final = True
+    for method, since, until, rate, delay_s in stretches:
+        for onset in range(since, until, 30):
+            decided_at = min(onset + 30 + delay_s, seconds)
+            frame.evidence.append(Evidence(method, decided_at, onset, 30, rate / 120))
+    index.process(frame)
+    index.process(last)
+    return frame.records + last.records, frame.ticks
+
+
+def test_two_methods_on_the_same_hours_count_once():
+    final = indexes(7200, ("polygraphy", 0, 7200, 20, 0), ("spo2", 0, 7200, 30, 56))[0][-1]
+    assert (final["ahi"], final["ahi_source"], final["valid_hours"]) == (20, "polygraphy", 2)
+    assert final["estimates"] == {"polygraphy": 20, "spo2": 30}
+
+
+def test_the_headline_goes_on_when_a_sensor_drops_out():
+    final = indexes(14400, ("polygraphy", 0, 3600, 20, 0), ("spo2", 0, 14400, 40, 56))[0][-1]
+    assert (final["ahi"], final["hourly_rate"]) == (35, 40)
+    assert final["ahi_shares"] == {"spo2": 0.75, "polygraphy": 0.25}
+
+
+def test_a_quicker_weaker_method_does_not_stand_in_for_a_pending_model():
+    records, _ = indexes(3600, ("odi3", 0, 3600, 100, 0), ("spo2", 0, 3600, 10, 56))
+    assert {record["ahi"] for record in records} == {None, 10}
+
+
+def test_a_headline_from_beats_alone_says_what_it_can_miss():
+    assert "does not rule it out" in indexes(3600, ("ecg", 0, 3600, 1, 57))[0][-1]["ahi_note"]
+    assert "ahi_note" not in indexes(3600, ("spo2", 0, 3600, 1, 56))[0][-1]
+
+
+@pytest.mark.parametrize(("per_h", "noted"), [(3, True), (14, True), (16, False)])
+def test_a_model_two_classes_below_the_dips_says_so(per_h, noted):
+    frame = Frame.of(spo2_clean=np.full(3600, 96))
+    for onset in range(0, 3600, 30):
+        frame.evidence += [Evidence(name, onset + 30, onset, 30, per_h / 120) for name in ("spo2", "odi3")]
+        if onset % 120 == 0:
+            frame.emit("event", onset + 20, kind="desaturation", onset=onset, duration=15, spo2_drop=3)
+    Index().process(frame)
+    last = frame.records[-1]
+    assert (last["odi3"], last["ahi_source"]) == (30, "spo2")
+    assert ("far more frequent" in last.get("ahi_note", "")) == noted
+
+
+def test_lost_hours_count_neither_as_time_nor_as_calm():
+    records, _ = indexes(14400, ("polygraphy", 0, 3600, 30, 0))
+    assert (records[-1]["ahi"], records[-1]["valid_hours"], records[-1]["hourly_rate"]) == (30, 1, None)
+
+
+def test_ticks_add_up_to_the_night():
+    _, ticks = indexes(10800, ("polygraphy", 0, 7200, 24, 0))
+    assert sum(tick.events for tick in ticks) == pytest.approx(48)
+    assert sum(tick.seconds for tick in ticks) == 7200
+
+
+def test_a_child_is_scored_by_rules_and_by_lower_thresholds():
+    stretches = ("odi3", 0, 3600, 6, 0), ("spo2", 0, 3600, 3, 56)
+    child, adult = indexes(3600, *stretches, profile="child")[0][-1], indexes(3600, *stretches)[0][-1]
+    assert (child["ahi"], child["severity"], child["ahi_low"]) == (6, "moderate", None)
+    assert (adult["ahi"], adult["severity"]) == (3, "normal")
+
+
+def final_of(spo2, **tables):
+    recording = ArrayRecording("bed", 1773444600.0, {"spo2": (1.0, np.asarray(spo2, np.float32))})
+    return list(score(recording, Config({"models": {"enabled": False}, **tables})))[-1]
+
+
+def cycles(count, depth, period_s=120):
+    """Falls of 10 s to a nadir held for 10 s, and a rise of 10 s: 20 s times the depth in area."""
+    return np.tile(np.interp(np.arange(period_s), [60, 70, 80, 90], [96, 96 - depth, 96 - depth, 96]), count)
+
+
+def test_oximetry_figures_match_arithmetic():
+    final = final_of(np.concatenate([cycles(15, 3.5), cycles(15, 10)]))
+    assert (final["odi3"], final["odi4"], final["spo2_nadir"]) == (30, 15, 86)
+    assert final["t90"] == pytest.approx(100 * 15 * 17 / 3600, abs=0.01)
+    assert final["hypoxic_burden"] == pytest.approx(15 * 20 * (3.5 + 10) / 60, abs=0.1)
+    assert final["counts"] == {"apnea": None, "hypopnea": None, "desaturation": 30}
+
+
+@pytest.mark.parametrize(("depth", "mcgill"), [(2, 1), (5, 1), (8, 2), (13, 3), (18, 4)])
+def test_mcgill_score(depth, mcgill):
+    final = final_of(cycles(30, depth), profile="child")
+    assert final["mcgill"] == mcgill
+    assert "children" in final["caveat"]
+
+
+@pytest.mark.parametrize("kept", [2, 4])
+def test_scattered_losses_leave_the_rate_alone(kept):
+    spo2 = cycles(30, 8)
+    assert final_of(np.where(np.arange(3600) % kept, 0, spo2))["odi3"] == 30
+
+
+def test_a_frozen_oximeter_does_not_dilute_the_night():
+    spo2 = np.concatenate([cycles(15, 8), np.full(5400, 96)])
+    pulse = np.concatenate([60 + np.arange(1800) % 5, np.full(5400, 60)])
+    channels = {"spo2": (1.0, spo2.astype(np.float32)), "pulse": (1.0, pulse.astype(np.float32))}
+    records = list(score(ArrayRecording("bed", 1e9, channels)))
+    assert list(score(ArrayRecording("bed", 1e9, channels), chunk_s=7)) == records
+    assert records[-1]["odi3"] == pytest.approx(30, abs=0.6)
+    assert records[-1]["valid_hours"] == pytest.approx(0.5, abs=0.03)
+    assert records[-1]["quality"]["spo2"] == 0.25
+
+
+def test_steady_spo2_with_a_living_pulse_is_valid():
+    channels = {
+        "spo2": (1.0, np.full(7200, 97, np.float32)),
+        "pulse": (1.0, np.float32(60 + np.arange(7200) % 5)),
+    }
+    final = list(score(ArrayRecording("bed", 1e9, channels)))[-1]
+    assert (final["odi3"], final["valid_hours"], final["severity"]) == (0, 2, "normal")
+
+
+def test_a_stray_reading_is_neither_an_event_nor_the_nadir():
+    spo2 = np.tile([97, *[96] * 59, 92, *[96] * 59], 30)
+    spo2[1000:1041] = [0] * 40 + [45]
+    final = final_of(spo2)
+    assert (final["odi3"], final["spo2_nadir"]) == (0, 96)
+
+
+@pytest.mark.parametrize(
+    "spo2",
+    [
+        np.zeros(3600),
+        np.full(300, 96),
+        np.full(14400, 97),
+        np.where(np.arange(14400) % 10, 0, cycles(120, 8)),
+    ],
+    ids=["all lost", "five minutes", "frozen", "one reading in ten"],
+)
+def test_too_little_signal_gives_null_not_zero(spo2):
+    final = final_of(spo2)
+    unknown = (
+        "ahi",
+        "ahi_low",
+        "ahi_source",
+        "severity",
+        "hourly_rate",
+        "odi3",
+        "odi4",
+        "t90",
+        "hypoxic_burden",
+    )
+    assert [final[key] for key in unknown] == [None] * len(unknown)

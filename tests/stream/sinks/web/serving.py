@@ -1,0 +1,115 @@
+"""A real service with its HTTP server in a thread, fed by the test."""
+
+import asyncio
+import json
+import threading
+from http.client import HTTPConnection
+from typing import NamedTuple
+from urllib.parse import urlencode
+
+from replay.chunk import Chunk
+from stream.core.messages import Packet
+from stream.engine.config import Config
+from stream.runtime.app import build_service
+from stream.sinks.web.server import Web
+from stream.sources.base import Source
+from tests.support import wait_until
+
+TOKEN = "correct-horse-battery-staple"
+AWKWARD_NAME = "<img src=x onerror=alert(1)> =\"é&?%'"
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: dict
+    body: bytes
+
+    def json(self):
+        assert self.status == 200, self.body
+        return json.loads(self.body)
+
+
+def fetch(port, path, method="GET", headers=None, body=None, **query):
+    connection = HTTPConnection("127.0.0.1", port, timeout=120)
+    try:
+        connection.request(method, f"{path}?{urlencode(query)}", body, headers or {})
+        reply = connection.getresponse()
+        return Reply(reply.status, dict(reply.headers), reply.read())
+    finally:
+        connection.close()
+
+
+class Running:
+    """An event loop in a thread of its own."""
+
+    def __enter__(self):
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        return self
+
+    def start(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+
+    def __exit__(self, *_):
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+
+class _Idle(Source):
+    live = False  # No watchdog: a slow test machine must not raise `signal_lost`.
+
+    async def run(self, inbox):
+        await asyncio.Future()
+
+
+class Served(Running):
+    """Beds stay fresh for an hour, unless the `http` table says otherwise."""
+
+    def __init__(self, port=0, state=None, http=None, **tables):
+        config = Config({"http": {"stale_after_s": 3600, **(http or {})}, **tables})
+        self.service = build_service(config, [_Idle()], http=f"127.0.0.1:{port}", state=state)
+        self.web = next(sink for sink in self.service.sinks if isinstance(sink, Web))
+
+    def __enter__(self):
+        super().__enter__()
+        self._run = self.start(self.service.run())
+        wait_until(lambda: self.service.ready.is_set() or self._run.done())
+        if self._run.done():
+            self.__exit__()
+        self.url, self.port = self.web.url, self.web.address.port
+        return self
+
+    def __exit__(self, *_):
+        self._loop.call_soon_threadsafe(self.service.stop)
+        try:
+            self._run.result(120)
+        finally:
+            super().__exit__()
+
+    def get(self, path, method="GET", **query):
+        return fetch(self.port, path, method, **query)
+
+    def rows(self):
+        return {row["bed"]: row for row in self.get("/api/ward").json()["beds"]}
+
+    def send(self, message):
+        self.start(self.service.inbox.put(message)).result(120)
+
+    @staticmethod
+    def packet(recording, since_s=0, until_s=None, bed=None):
+        until_s = until_s or int(recording.duration_s)
+        (whole,) = recording.slices(recording.duration_s)
+        chunks = [
+            Chunk(role, t + since_s, hz, values[int(since_s * hz) : int(until_s * hz)])
+            for role, t, hz, values, _ in whole.chunks
+        ]
+        span = (whole.since + since_s, whole.since + until_s)
+        return Packet(bed or recording.name, chunks, span, recording.simulated)
+
+    def play(self, recording, since_s=0, until_s=None, bed=None):
+        """Score that stretch of a recording, and wait until the dashboard has it."""
+        self.send(packet := self.packet(recording, since_s, until_s, bed))
+        beds, end_s = self.web.board.beds, packet.span[1] - recording.start
+        wait_until(lambda: packet.bed in beds and beds[packet.bed].end_s == end_s)
