@@ -18,6 +18,7 @@ lint: install-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: install .venv-peers/.installed
 	$(BIN)/python -m bench --peers .venv-peers/bin/python --nights $(NIGHTS) $(ARGS)
@@ -25,9 +26,9 @@ bench: install .venv-peers/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP_INSTALL) --editable .
-	$(BIN)/python -m compileall -q stream replay
+	$(BIN)/python -m compileall -q apneastream stream replay
 	@echo 'Compiling the detectors, once.'
-	$(BIN)/python -c 'import stream; stream.Engine().warm_up()'
+	$(BIN)/python -c 'import apneastream; apneastream.Engine().warm_up()'
 	touch $@
 
 .venv/.installed-test: .venv/.installed

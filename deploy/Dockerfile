@@ -10,7 +10,8 @@ WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY stream stream
 COPY replay replay
-COPY models/weights models/weights
+COPY apneastream apneastream
+COPY models models
 RUN python -m venv /opt/apneastream && pip install -c constraints.txt ".${EXTRAS}"
 
 FROM build AS build-gpu

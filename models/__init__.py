@@ -1,1 +1,1 @@
-"""Networks, training and export. Runs from a checkout; only `weights/` ships."""
+"""Networks, training and export. A wheel holds them as `stream.training`, so imports here are relative."""

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from models.nights import LabelledNight
 from stream.core.frame import EPOCH_S
 from stream.evaluation.statistics import icc
 from stream.operators.inference.interval import COVERAGE, ErrorBand, to_scale
+
+from .nights import LabelledNight
 
 EPOCHS_PER_H = 3600 / EPOCH_S
 MIN_HOURS = 1 / 6

@@ -14,8 +14,6 @@ import click
 import numpy as np
 from tqdm import tqdm
 
-from models import augment
-from models.nights import LabelledNight, load_nights
 from replay.errors import InputError
 from replay.recording import ArrayRecording
 from stream.core.frame import EPOCH_S
@@ -25,6 +23,9 @@ from stream.engine.scoring import score
 from stream.evaluation.folds import held_out_models, trained_on
 from stream.evaluation.night import TARGET_S
 from stream.evaluation.statistics import kappa
+
+from . import augment
+from .nights import LabelledNight, load_nights
 
 METHODS = ("spo2", "fused", "ecg")
 AS_RECORDED = "as recorded"

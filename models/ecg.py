@@ -1,9 +1,9 @@
 """The recipe of the `ecg` epoch model, whose calibration also gives the `ecg_night` windows."""
 
-from models.epoch_network import MINUTE
-from models.epoch_recipe import train_epoch_model
-from models.epoch_training import Plan
-from models.recipe import Run
+from .epoch_network import MINUTE
+from .epoch_recipe import train_epoch_model
+from .epoch_training import Plan
+from .recipe import Run
 
 PLAN = Plan(
     name="ecg",

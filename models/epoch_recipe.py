@@ -8,13 +8,6 @@ import msgspec
 import numpy as np
 import torch
 
-from models import calibration
-from models.calibration import NightEvidence, rounded
-from models.epoch_network import HYPOPNEA, MINUTE, Scoring
-from models.epoch_training import Plan, fit, targets
-from models.export import export
-from models.nights import LabelledNight
-from models.recipe import Run, Split
 from stream.core.frame import EPOCH_S
 from stream.core.models import Arrays
 from stream.evaluation.statistics import kappa
@@ -22,6 +15,14 @@ from stream.operators.heart.rhythm import USABLE, Rhythm, RhythmSettings
 from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
 from stream.operators.inference.epochs import HYPOPNEA_SHARE, MIN_VALID_S, P_APNEIC, P_EVENT
 from stream.operators.inference.interval import ErrorBand
+
+from . import calibration
+from .calibration import NightEvidence, rounded
+from .epoch_network import HYPOPNEA, MINUTE, Scoring
+from .epoch_training import Plan, fit, targets
+from .export import export
+from .nights import LabelledNight
+from .recipe import Run, Split
 
 log = logging.getLogger(__name__)
 

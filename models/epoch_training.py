@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from models.augment import augment_beats, augment_spo2, stretched
-from models.calibration import EPOCHS_PER_H
-from models.epoch_network import EVENT, HYPOPNEA, MINUTE, EpochNetwork
-from models.nights import LabelledNight
 from stream.core.frame import EPOCH_S
 from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
+
+from .augment import augment_beats, augment_spo2, stretched
+from .calibration import EPOCHS_PER_H
+from .epoch_network import EVENT, HYPOPNEA, MINUTE, EpochNetwork
+from .nights import LabelledNight
 
 # Targets beyond the network's own three: events per epoch where only minutes are labelled, and
 # how far the minute label is to be trusted.

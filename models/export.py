@@ -14,11 +14,12 @@ import numpy as np
 import onnx
 import torch
 
-from models.nights import LabelledNight
-from models.probe import add_probe
-from models.recipe import Split
 from stream.core.models import Arrays, Card, Model
 from stream.explain.probe import ACTIVATIONS
+
+from .nights import LabelledNight
+from .probe import add_probe
+from .recipe import Split
 
 Shapes = Mapping[str, Sequence[int | None]]
 

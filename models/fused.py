@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from models import spo2
-from models.epoch_recipe import train_epoch_model
-from models.nights import LabelledNight
-from models.recipe import Run
+from . import spo2
+from .epoch_recipe import train_epoch_model
+from .nights import LabelledNight
+from .recipe import Run
 
 PLAN = replace(
     spo2.PLAN,

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import nn
 
-from models.augment import augment_spo2
-from models.export import export
-from models.nights import LabelledNight
-from models.recipe import Run, Split
 from stream.core.frame import EPOCH_S, Frame
 from stream.core.models import ModelSet
 from stream.operators.base import Context
 from stream.operators.inference.inception import WINDOW_S, Inception, window_input
 from stream.operators.inference.windows import MIN_VALID_SHARE
+
+from .augment import augment_spo2
+from .export import export
+from .nights import LabelledNight
+from .recipe import Run, Split
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,10 @@ from collections import defaultdict
 import msgspec
 import numpy as np
 
-from models.calibration import (
+from stream.evaluation.folds import RULE_INTERVALS
+from stream.operators.inference.interval import FILE_NAME, ErrorBand, RuleIntervals
+
+from .calibration import (
     ENOUGH_PEOPLE,
     MIN_PEOPLE,
     NightEvidence,
@@ -17,11 +20,9 @@ from models.calibration import (
     people,
     with_reference,
 )
-from models.export import provenance, write_json
-from models.nights import LabelledNight
-from models.recipe import Run
-from stream.evaluation.folds import RULE_INTERVALS
-from stream.operators.inference.interval import FILE_NAME, ErrorBand, RuleIntervals
+from .export import provenance, write_json
+from .nights import LabelledNight
+from .recipe import Run
 
 log = logging.getLogger(__name__)
 

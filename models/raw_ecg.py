@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from models.export import export
-from models.nights import LabelledNight
-from models.recipe import Run, Split
 from stream.core.frame import GRID_HZ, Frame
 from stream.core.models import ModelSet
 from stream.core.severity import SEVERITIES, severity_class
 from stream.operators.base import Context
 from stream.operators.inference.raw_ecg import NIGHT_SEGMENTS, PROFILES, SEGMENT_S, RawEcg, segment_input
+
+from .export import export
+from .nights import LabelledNight
+from .recipe import Run, Split
 
 log = logging.getLogger(__name__)
 

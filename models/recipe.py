@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.calibration import ENOUGH_PEOPLE
-from models.nights import LabelledNight
 from replay.errors import InputError
 
-FOLDS = 5
+from .calibration import ENOUGH_PEOPLE
+from .nights import LabelledNight
+from .train import FOLDS
 
 
 class NoNightsError(InputError):

@@ -1,9 +1,9 @@
 """The recipe of the `spo2` epoch model."""
 
-from models.epoch_network import EVENT
-from models.epoch_recipe import train_epoch_model
-from models.epoch_training import Plan
-from models.recipe import Run
+from .epoch_network import EVENT
+from .epoch_recipe import train_epoch_model
+from .epoch_training import Plan
+from .recipe import Run
 
 PLAN = Plan(
     name="spo2",

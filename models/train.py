@@ -1,4 +1,4 @@
-"""The training command: `python -m models.train NIGHTS --out FOLDER`."""
+"""The training command: `apneastream train`, which in a checkout is also `python -m models.train`."""
 
 import importlib.util
 import logging
@@ -6,30 +6,24 @@ import sys
 import tempfile
 from pathlib import Path
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import click
 
-from models.calibration import ENOUGH_PEOPLE
-from models.nights import load_nights
-from models.recipe import FOLDS, NoNightsError, Run
 from replay.base import ReadOptions
 from replay.errors import InputError
 from stream.cli.options import reading_options
 
-# Model name -> its recipe's module, in the order that they are trained.
-RECIPES = {
-    "spo2": "models.spo2",
-    "ecg": "models.ecg",
-    "fused": "models.fused",
-    "interval": "models.interval",
-    "inception": "models.inception",
-    "wavelet": "models.wavelet",
-    "raw_ecg": "models.raw_ecg",
-}
+if TYPE_CHECKING:
+    from .recipe import Run
+
+# Each has a module of its name here. They are trained in this order.
+RECIPES = ("spo2", "ecg", "fused", "interval", "inception", "wavelet", "raw_ecg")
+FOLDS = 5
 SHIPPED_MODELS = tuple(name for name in RECIPES if name != "raw_ecg")
 
 
-@click.command()
+@click.command("train")
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option(
     "--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="Where to write."
@@ -56,18 +50,27 @@ def command(
 ) -> None:
     """Train models on the labelled nights in FOLDER, export and check them, and write their cards."""
     if missing := [name for name in ("torch", "onnx", "sklearn") if not importlib.util.find_spec(name)]:
-        click.echo(f"Error: training needs {', '.join(missing)}. Run: pip install -e '.[train]'", err=True)
+        click.echo(
+            f"Error: training needs {', '.join(missing)}. Run: pip install '.[train]'",
+            err=True,
+        )
         sys.exit(2)
     import torch
 
+    from .nights import load_nights
+    from .recipe import Run
+
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    logging.getLogger().setLevel(logging.INFO)
     # One thread is nearly as fast on networks this small, and gives the same weights every time.
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     # That is processor state, which must not outlast the command in a caller's process.
     click.get_current_context().call_on_close(lambda: torch.set_flush_denormal(False))
     recipes = [
-        importlib.import_module(RECIPES[name]) for name in RECIPES if name in (names or SHIPPED_MODELS)
+        importlib.import_module(f".{name}", __package__)
+        for name in RECIPES
+        if name in (names or SHIPPED_MODELS)
     ]
     try:
         _check_writable(out)
@@ -88,8 +91,11 @@ def _check_writable(out: Path) -> None:
         raise InputError(f"{out}: cannot write there ({error.strerror}). Give another --out.") from error
 
 
-def _train(run: Run, recipes: list[ModuleType], skip_unfit: bool) -> None:
+def _train(run: "Run", recipes: list[ModuleType], skip_unfit: bool) -> None:
     """Unless models were named, those that the nights have no signals for are left out."""
+    from .calibration import ENOUGH_PEOPLE
+    from .recipe import NoNightsError
+
     skipped = 0
     for recipe in recipes:
         try:
@@ -98,7 +104,7 @@ def _train(run: Run, recipes: list[ModuleType], skip_unfit: bool) -> None:
             skipped += 1
             if not skip_unfit or skipped == len(recipes):
                 raise
-            logging.warning("Skipping %s: %s", recipe.__name__.removeprefix("models."), error)
+            logging.warning("Skipping %s: %s", recipe.__name__.rpartition(".")[2], error)
     if (people := len({night.subject for night in run.nights})) < ENOUGH_PEOPLE or run.folds < 2:
         logging.warning(
             "These models are not validated: that takes %d people and --folds 2 or more, and there were %d "

@@ -9,12 +9,6 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-from models.augment import augment_spo2
-from models.export import export
-from models.fcbf import votes
-from models.inception import events_per_second
-from models.nights import LabelledNight
-from models.recipe import Run, Split
 from stream.core.frame import Frame
 from stream.core.severity import severity_class
 from stream.operators.inference.wavelet import (
@@ -28,6 +22,13 @@ from stream.operators.inference.wavelet import (
 )
 from stream.operators.inference.wavelet_features import FEATURES, SEGMENT_S, SPO2_FEATURES
 from stream.operators.oximetry.desaturation import Desaturation
+
+from .augment import augment_spo2
+from .export import export
+from .fcbf import votes
+from .inception import events_per_second
+from .nights import LabelledNight
+from .recipe import Run, Split
 
 log = logging.getLogger(__name__)
 

@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replay.chunk import ROLES, Chunk, Slice
+from replay.chunk import Chunk, Slice
 from replay.clock import DAY_S, zone
 from replay.errors import InputError
+from replay.roles import ROLES, UNITS
 
 PLACEHOLDER_START = 946_767_600.0  # 2000-01-01T23:00:00Z, for files that hold no date
 MAX_DURATION_S = 31 * 86_400
 MAX_RATE_HZ = 50_000
 MAX_STEP_S = 15  # slower samples miss whole desaturations, and would give a falsely low index
-# Slower waveforms miss beats and breaths, and what is left of them is scored as events.
-MIN_RATES_HZ = {"ecg": 50, "flow": 1, "thorax": 1, "abdomen": 1}
 ONE_NIGHT_S = 26 * 3600  # a day's Holter recording still holds one night
 BLOCK_S = 120.0  # short slices are cut from blocks of about this length
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -27,7 +26,6 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 # signal's digital minimum stands for one.
 OWN_MARK = "apneastream"
 SIMULATED_MARK = "apneastream-simulated"
-UNITS = {"spo2": "%", "pulse": "bpm", "rr": "ms"}
 
 
 @dataclass(frozen=True)
@@ -104,9 +102,9 @@ def sample_at(time_s: float, rate_hz: float) -> int:
 
 def too_slow(role: str, rate_hz: float) -> str | None:
     """Why a rate cannot show a role's waveform."""
-    if rate_hz >= MIN_RATES_HZ.get(role, 0):
+    if rate_hz >= ROLES[role].min_rate_hz:
         return None
-    return f"is sampled at {rate_hz:.3g} Hz, and {role} needs {MIN_RATES_HZ[role]} Hz or more"
+    return f"is sampled at {rate_hz:.3g} Hz, and {role} needs {ROLES[role].min_rate_hz} Hz or more"
 
 
 def span_warnings(path: Path, duration_s: float, where: str = "") -> list[str]:

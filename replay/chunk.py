@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-ROLES = ("spo2", "pulse", "ecg", "rr", "flow", "thorax", "abdomen")
-
 
 class Chunk(NamedTuple):
     """Consecutive samples of one role, as float32, with NaN for a lost reading.

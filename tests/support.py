@@ -17,7 +17,7 @@ from stream.core.frame import GRID_HZ, Frame
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
-APNEASTREAM = [sys.executable, "-m", "stream"]
+APNEASTREAM = [sys.executable, "-m", "apneastream"]
 
 
 #: Above Ray's and LSL's ports, and below those that the system gives to clients and to `bind(0)`.

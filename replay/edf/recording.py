@@ -14,7 +14,6 @@ from replay.base import (
     MAX_STEP_S,
     OWN_MARK,
     SIMULATED_MARK,
-    UNITS,
     Channel,
     ReadOptions,
     Recording,
@@ -23,10 +22,10 @@ from replay.base import (
     span_warnings,
     too_slow,
 )
-from replay.chunk import ROLES
 from replay.clock import unix_time
 from replay.edf.file import EdfFile, Signal
 from replay.errors import InputError
+from replay.roles import ROLES, UNITS
 from replay.signal_names import find_label, is_fraction, listed, recognise
 
 ONSET_TOLERANCE_S = 0.002  # writers round their records' onsets

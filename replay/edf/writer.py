@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from replay.base import BLOCK_S, OWN_MARK, SIMULATED_MARK, UNITS, Recording, bed_name
+from replay.base import BLOCK_S, OWN_MARK, SIMULATED_MARK, Recording, bed_name
 from replay.errors import InputError
+from replay.roles import UNITS
 
 LOST, DIGITAL_MAX = -32768, 32767
 MAX_RECORD_S = 60

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replay.base import BLOCK_S, MAX_DURATION_S, MAX_RATE_HZ, UNITS, Channel, Recording, Run, sample_at
-from replay.chunk import ROLES
+from replay.base import BLOCK_S, MAX_DURATION_S, MAX_RATE_HZ, Channel, Recording, Run, sample_at
 from replay.errors import InputError
+from replay.roles import ROLES, UNITS
 from replay.simulator.sleeper import USUAL_KINDS, SimulatedEvent, Sleeper, plan_events
 
 __all__ = ["Fault", "SimulatedEvent", "SimulatedNight", "simulate"]
@@ -90,7 +90,7 @@ class SimulatedNight(Recording):
         if first >= stop:
             return np.empty(0, np.float32)
         times_s = np.arange(first, stop) / rate_hz
-        rng = np.random.default_rng([self._seed, 2, page, ROLES.index(role)])
+        rng = np.random.default_rng([self._seed, 2, page, list(ROLES).index(role)])
         noise = (rng.random(len(times_s), np.float32) - 0.5) * math.sqrt(12)
         sense = {"spo2": self._sleeper.spo2, "pulse": self._sleeper.pulse, "ecg": self._sleeper.ecg}.get(role)
         values = (sense(times_s) if sense else self._sleeper.breathing(role, times_s)) + NOISE[role] * noise

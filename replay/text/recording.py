@@ -12,7 +12,6 @@ from replay.base import (
     MAX_RATE_HZ,
     MAX_STEP_S,
     SIMULATED_MARK,
-    UNITS,
     Channel,
     ReadOptions,
     Recording,
@@ -22,9 +21,9 @@ from replay.base import (
     span_warnings,
     too_slow,
 )
-from replay.chunk import ROLES
 from replay.clock import HOUR_S
 from replay.errors import InputError
+from replay.roles import ROLES, UNITS
 from replay.signal_names import find_label, is_fraction, listed, recognise
 from replay.text.numbers import NumberColumn, number
 from replay.text.table import Batch, Table

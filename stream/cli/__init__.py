@@ -10,7 +10,7 @@ import click
 
 from replay.errors import InputError
 
-COMMANDS = ("demo", "replay", "run", "publish", "evaluate", "explain", "nights", "doctor")
+COMMANDS = ("demo", "replay", "run", "publish", "evaluate", "train", "explain", "nights", "doctor")
 
 
 class _Commands(click.Group):

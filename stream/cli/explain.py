@@ -43,12 +43,12 @@ def command(
     if out and not out.parent.is_dir():
         raise click.UsageError(f"--out {out}: there is no folder {out.parent}. Create it first.")
     from stream.cli.tools.replaying import beds_in
+    from stream.core.words import DISCLAIMER
     from stream.engine.bed import CHILD_CAVEAT
     from stream.engine.config import Config
     from stream.explain.figure import draw
     from stream.explain.masking import check_by_masking
     from stream.explain.night import explain_night, read_signals, summary
-    from stream.sinks.report.words import DISCLAIMER
 
     settings = Config.load(config, {"profile": profile} if profile else {})
     bed, *others = beds_in(files, reading)

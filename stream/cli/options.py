@@ -57,7 +57,7 @@ def output_options(function: Decorated) -> Decorated:
 def _channels(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     if not pairs:
         return {}
-    from replay.chunk import ROLES
+    from replay.roles import ROLES
 
     channels = {}
     for pair in pairs:

@@ -40,6 +40,7 @@ def command(
     from stream.core.health import Health
     from stream.engine.config import Config
     from stream.runtime.app import build_service, prepare_process
+    from stream.runtime.plugins import plugin_sources
 
     overrides = {
         "profile": profile,
@@ -48,15 +49,15 @@ def command(
     settings = Config.load(config, overrides={key: value for key, value in overrides.items() if value})
     mqtt = mqtt or settings.section("mqtt").url
     folder = settings.section("state").resolve_folder(state)
-    if not (mqtt or lsl):
+    if not (mqtt or lsl or settings.plugins.sources):
         raise InputError("no source of samples. Give --mqtt mqtt://HOST:PORT, --lsl, or both.")
 
     if workers and not cluster:
         raise InputError("--workers counts the engines of a cluster. Add --cluster ADDRESS, or leave it out.")
     if cluster:
-        if lsl:
+        if lsl or settings.plugins.sources:
             raise InputError(
-                "a cluster takes its samples from MQTT only. Score LSL streams without --cluster."
+                "a cluster takes its samples from MQTT only. Score other sources without --cluster."
             )
         from stream.runtime.cluster.launch import run_cluster
 
@@ -65,7 +66,8 @@ def command(
         )
         return
 
-    health, sources = Health(), []
+    health = Health()
+    sources = plugin_sources(settings, health)
     if lsl:
         from stream.sources.lsl.source import LslSource
 

@@ -1,7 +1,8 @@
 """What lets a long kernel read like ordinary code: named state, and small functions.
 
 State is kept as plain float64 arrays, which are quick to pass to a kernel and simple to save. Inside
-a kernel, `array.view(FIELDS)[0]` gives them their names at no cost.
+a kernel, `array.view(FIELDS)[0]` gives them their names at no cost. A state declares such an array as
+`Annotated[np.ndarray, FIELDS]`, and it is then saved and restored by those names.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 def fields(*names: str, **lengths: int) -> np.dtype:
     """A record of one float64 for each name, then a row of so many for each keyword."""
     return np.dtype([*((name, "f8") for name in names), *((name, "f8", n) for name, n in lengths.items())])
+
+
+def position(record: np.dtype, name: str) -> int:
+    """A field's place, for arrays that are sliced by row or by column."""
+    return (record.names or ()).index(name)
 
 
 def zeros(record: np.dtype, count: int = 1) -> np.ndarray:

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from replay.roles import ROLES
+
 EPOCH_S = 30
 # Whatever a device sends is resampled to these rates, so operators never see another.
-GRID_HZ = {"spo2": 1, "pulse": 1, "flow": 25, "thorax": 25, "abdomen": 25, "ecg": 100}
+GRID_HZ = {name: role.grid_hz for name, role in ROLES.items() if role.grid_hz}
 
 #: The `method` of evidence that takes time back from everything that read SpO2: the oximeter was frozen.
 FROZEN = "frozen"

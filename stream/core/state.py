@@ -1,6 +1,11 @@
 """What is remembered between frames, and saved with the night."""
 
+from typing import Any
+
 import msgspec
+
+#: A state as it was saved: a dict for each struct, and for an array with named fields a dict of arrays.
+Saved = dict[str, Any]
 
 
 class State(msgspec.Struct):

@@ -6,39 +6,27 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from operator import itemgetter
 
-import msgspec
 import numpy as np
 
-from replay.errors import InputError
 from stream.core import snapshot
-from stream.core.bed_names import check_bed_name
 from stream.core.frame import NO_ROWS, Frame
 from stream.core.health import Health
 from stream.core.messages import EndNight, Night, Output, Packet, Record, Silence
 from stream.core.models import Job, ModelSet
+from stream.engine import format_1
 from stream.engine.config import BedConfig
 from stream.engine.graph import Graph
 from stream.engine.intake.aligner import Aligner, AlignerState
+from stream.engine.saved_bed import FORMAT, SavedBed
 from stream.operators.base import Context, Operator
 
-__all__ = ["Bed", "SavedBed", "check_bed_name"]
-
-STATE_FORMAT = 1
 CLOCK_NOTE = "The device's clock jumped. If it was sending old samples again, they were counted twice."
 MODELS_NOTE = "These models were tested on too few people to be validated, and may be far off: "
+RESTART_NOTE = "The {name} operator started again after {minutes} min: its saved state did not fit."
+WEIGHTS_NOTE = "The {name} model changed after {minutes} min, and started again."
 CHILD_CAVEAT = "Not validated for children: the models learned from adults only, so rule-based figures lead."
 
 log = logging.getLogger("apneastream")
-
-
-class SavedBed(msgspec.Struct):
-    format: int
-    night: Night
-    aligner: bytes
-    roles: list[str]
-    operators: dict[str, bytes]
-    failed: list[str]
-    shed: bool = False
 
 
 class Bed:
@@ -64,6 +52,8 @@ class Bed:
         self._roles: set[str] = set()
         # Also after a restore, which may bring other models.
         self._note_models = True
+        self._versions: dict[str, list[str]] = {}
+        self._restarts: list[str] = []
         self._messages: deque[Packet | Silence | EndNight] = deque()
         self._frame = Frame(0, 0, {})
         self._marks: Record = {}
@@ -87,6 +77,8 @@ class Bed:
         if self._note_models:
             self._note_models = False
             doubtful = ", ".join(name for name, card in self.graph.cards().items() if not card.validated)
+            if self._restarts:
+                frame.notes.append((min(frame.start + 1, frame.end), "resume_note", " ".join(self._restarts)))
             if doubtful:
                 frame.notes.append(
                     (min(frame.start + 1, frame.end), "models_note", MODELS_NOTE + doubtful + ".")
@@ -98,8 +90,10 @@ class Bed:
                 (at_s, "clock_note", CLOCK_NOTE) for at_s, _ in segments if frame.start < at_s <= frame.end
             ]
         if frame.final:
-            versions = {name: card.version for name, card in self.graph.cards().items()}
-            frame.notes.append((frame.end, "models", versions))
+            versions = self._model_versions()
+            frame.notes.append((frame.end, "models", {name: each[-1] for name, each in versions.items()}))
+            if earlier := {name: each[:-1] for name, each in versions.items() if each[:-1]}:
+                frame.notes.append((frame.end, "earlier_models", earlier))
         frame.shed = self.shed
         self._frame = frame
         return True
@@ -167,33 +161,45 @@ class Bed:
         self._health.faults["operator"] = f"bed {self.night.bed}: {text}"
         self._problem("operator_failed", text)
 
+    def _model_versions(self) -> dict[str, list[str]]:
+        """Every version of each model that has scored the night, oldest first."""
+        for name, card in self.graph.cards().items():
+            if self._versions.setdefault(name, [])[-1:] != [card.version]:
+                self._versions[name].append(card.version)
+        return self._versions
+
     def save(self) -> bytes:
         self.aligner.compact()
-        states = {name: snapshot.dump(operator.state) for name, operator in self.graph.operators.items()}
-        aligner = snapshot.dump(self.aligner.state)
         return snapshot.dump(
             SavedBed(
-                STATE_FORMAT, self.night, aligner, sorted(self._roles), states, self.graph.failed, self.shed
+                FORMAT,
+                self.night,
+                snapshot.dump(self.aligner.state),
+                sorted(self._roles),
+                self.graph.save(),
+                self.graph.failed,
+                self.shed,
+                self._model_versions(),
+                self._restarts,
             )
         )
 
     def restore(self, saved: SavedBed) -> None:
         self.aligner.state = snapshot.load(saved.aligner, AlignerState)
-        self.shed = saved.shed
-        self._roles = set(saved.roles)
+        self.shed, self._roles, self._restarts = saved.shed, set(saved.roles), saved.restarts
         self.graph.failed = list(saved.failed)
         for name in saved.failed:
             self.graph.operators.pop(name, None)
         self.graph.extend(self._roles)
-        for name, operator in self.graph.operators.items():
-            if name in saved.operators:
-                operator.state = snapshot.load(saved.operators[name], type(operator.state))
-
-
-def read_saved(data: bytes) -> SavedBed:
-    saved = snapshot.load(data, SavedBed)
-    if saved.format > STATE_FORMAT:
-        raise InputError(
-            f"the saved state has format {saved.format}, from a newer release. Upgrade apneastream."
-        )
-    return saved
+        minutes = self.aligner.state.released_s // 60
+        for name, reason in self.graph.restore(saved.operators).items():
+            self._problem("operator_restarted", f"the saved state of {name} does not fit: {reason}")
+            self._restarts.append(RESTART_NOTE.format(name=name, minutes=minutes))
+        self._versions = dict(saved.models or {})
+        for operator in self.graph.models:
+            name, model = operator.model_name, self.graph.model_of(operator)
+            if saved.models is None and operator.name in saved.operators:
+                self._versions[name] = [format_1.model_version(model)]
+            if self._versions.get(name, [model.card.version])[-1] != model.card.version:
+                operator.forget()
+                self._restarts.append(WEIGHTS_NOTE.format(name=name, minutes=minutes))

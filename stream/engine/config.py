@@ -15,6 +15,7 @@ from stream.core.models import SHIPPED, ModelSet
 from stream.core.settings import Settings
 from stream.engine import wiring
 from stream.engine.intake.aligner import IntakeSettings
+from stream.engine.plugins import Plugins, beside, load_plugins
 from stream.operators.base import Operator
 from stream.operators.inference import interval
 
@@ -46,13 +47,6 @@ class Limits(Settings, frozen=True):
     max_beds: Annotated[int, msgspec.Meta(ge=1)] = 5000
 
 
-class Plugins(Settings, frozen=True):
-    """Classes as `module:Name`. A sink is built without arguments."""
-
-    operators: tuple[str, ...] = ()
-    sinks: tuple[str, ...] = ()
-
-
 class BedConfig(NamedTuple):
     profile: str
     intake: IntakeSettings
@@ -67,15 +61,27 @@ class Config:
     def __init__(
         self, tables: Table | None = None, operators: Sequence[type[Operator]] = (), source: str = "config"
     ) -> None:
+        if not isinstance(tables, Mapping | None):
+            raise InputError(f"Config takes a dict of tables, not {tables!r}. Read a file with Config.load.")
         self.tables = dict(tables or {})
         self.source = source
         self.models = self._convert(self.tables.get("models", {}), ModelSettings, "models")
         self.limits = self._convert(self.tables.get("limits", {}), Limits, "limits")
         self.plugins = self._convert(self.tables.get("plugins", {}), Plugins, "plugins")
         self._given = tuple(operators)
-        self.operators = wiring.declare([*self.plugin_classes("operators", Operator), *operators])
+        other_tables = {*SECTIONS, "models", "limits", "plugins", "beds"}
+        try:
+            self.plugin_classes = load_plugins(self.plugins, operators, {*other_tables, "profile", "intake"})
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from error
+        self.operators = wiring.declare(self.plugin_classes["operators"])
         self._bed_keys = {"profile", "intake", *(kind.name for kind in self.operators)}
-        self._check_keys(self.tables, {*self._bed_keys, *SECTIONS, "models", "limits", "plugins", "beds"}, "")
+        edges = [
+            kind for key in ("sources", "sinks") for kind in self.plugin_classes[key] if kind.settings_type
+        ]
+        self._check_keys(self.tables, {*self._bed_keys, *other_tables, *(kind.name for kind in edges)}, "")
+        for kind in edges:
+            self.settings_of(kind)
         self._default = self._resolve({}, "")
         beds = self._convert(self.tables.get("beds", {}), dict[str, dict[str, Any]], "beds")
         self._beds = {name: self._resolve(table, f"beds.{name}.") for name, table in beds.items()}
@@ -97,17 +103,31 @@ class Config:
             raise InputError(f"{path}: not UTF-8 text. Save the config file as UTF-8.") from error
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: {error}. Correct the TOML there.") from error
+        if isinstance(tables.get("plugins"), dict):
+            tables["plugins"] = beside(Path(path).parent, tables["plugins"])
         return cls(merged(tables, overrides or {}), operators, str(path))
 
     def with_operators(self, operators: Sequence[type[Operator]]) -> "Config":
+        if not isinstance(operators, Iterable) or isinstance(operators, str):
+            raise InputError(f"operators must be a list of Operator classes, not {operators!r}.")
         new = [kind for kind in operators if kind not in self._given]
         return Config(self.tables, [*self._given, *new], self.source) if new else self
 
     def section(self, name: str) -> Any:
         return self._convert(self.tables.get(name, {}), pkgutil.resolve_name(SECTIONS[name]), name)
 
-    def for_bed(self, name: str) -> BedConfig:
-        return self._beds.get(name, self._default)
+    def settings_of(self, kind: Any) -> Any:
+        """The table of a plugin source or sink."""
+        return self._convert(self.tables.get(kind.name, {}), kind.settings_type, kind.name)
+
+    def for_bed(self, name: str, profile: str | None = None) -> BedConfig:
+        """With `profile`, for a night that began under that one."""
+        bed = self._beds.get(name, self._default)
+        if profile in (None, bed.profile):
+            return bed
+        return self._resolve(
+            {**self.tables.get("beds", {}).get(name, {}), "profile": profile}, f"beds.{name}."
+        )
 
     def model_set(self) -> ModelSet:
         if not self.models.enabled:
@@ -118,21 +138,6 @@ class Config:
         if not (any(folder.glob("*.onnx")) or (folder / interval.FILE_NAME).is_file()):
             raise InputError(f"{self.source}: [models] folder: no .onnx file in {folder}. Check the path.")
         return ModelSet((folder, SHIPPED))
-
-    def plugin_classes(self, key: str, base: type[T]) -> list[type[T]]:
-        classes = []
-        for name in getattr(self.plugins, key):
-            try:
-                found = pkgutil.resolve_name(name)
-            except (ImportError, AttributeError, ValueError) as error:
-                text = f"cannot load {name!r} ({error}). Write module:Class, with the module on PYTHONPATH."
-                raise InputError(f"{self.source}: [plugins] {key}: {text}") from error
-            if not (isinstance(found, type) and issubclass(found, base)):
-                raise InputError(
-                    f"{self.source}: [plugins] {key}: make {name!r} a subclass of {base.__name__}."
-                )
-            classes.append(found)
-        return classes
 
     def _resolve(self, own: Table, prefix: str) -> BedConfig:
         self._check_keys(own, self._bed_keys, prefix.rstrip("."))

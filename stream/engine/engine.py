@@ -15,9 +15,10 @@ from stream.core.frame import GRID_HZ
 from stream.core.health import Health
 from stream.core.messages import EndNight, Message, Night, Output, Packet, Shed
 from stream.core.models import Job, ModelSet, run_jobs
-from stream.engine.bed import Bed, read_saved
+from stream.engine.bed import Bed
 from stream.engine.config import Config
 from stream.engine.intake.checks import check_chunk
+from stream.engine.saved_bed import read_saved
 from stream.operators.base import Context, ModelOperator, Operator
 from stream.operators.inference.interval import error_band_of
 
@@ -44,6 +45,8 @@ class Engine:
         self.name_night = name_night
         self.raise_errors = raise_errors
         self.beds: dict[str, Bed] = {}
+        #: By (bed, night): the profile of a night that is scored again from its first sample after a crash.
+        self.begun_as: dict[tuple[str, str], str] = {}
         self._shed = False
         if models is None and self.config.models.folder:
             self._load_models()  # A user's model is refused now, not in the middle of a night.
@@ -198,7 +201,7 @@ class Engine:
         night_id = datetime.fromtimestamp(start, UTC).strftime("%Y%m%dT%H%M%SZ")
         if self.name_night:
             night_id = self.name_night(packet.bed, night_id)
-        profile = self.config.for_bed(packet.bed).profile
+        profile = self.begun_as.get((packet.bed, night_id)) or self.config.for_bed(packet.bed).profile
         bed = self.beds[packet.bed] = self._new_bed(
             Night(packet.bed, night_id, start, profile, packet.simulated)
         )
@@ -206,5 +209,5 @@ class Engine:
         return bed
 
     def _new_bed(self, night: Night) -> Bed:
-        config = self.config.for_bed(night.bed)
+        config = self.config.for_bed(night.bed, night.profile)
         return Bed(night, config, self.config.operators, self.models, self.health, self.raise_errors)

@@ -4,7 +4,11 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 from stream.core.frame import Frame
-from stream.core.models import Card, Job
+from stream.core.models import Card, Job, Model
+from stream.engine import operator_state
+from stream.engine.operator_state import SavedOperator
+from stream.engine.plugin_frames import process_apart
+from stream.engine.wiring import BUILT_IN
 from stream.operators.base import Context, ModelOperator, Operator
 
 
@@ -28,9 +32,10 @@ class Graph:
         self._context = context
         self._on_error = on_error
         self.operators: dict[str, Operator] = {}
+        self._initial_shapes: dict[str, operator_state.Shapes] = {}
         self.failed: list[str] = []
         self._early: list[Operator] = []
-        self._models: list[ModelOperator] = []
+        self.models: list[ModelOperator] = []
         self._late: list[Operator] = []
 
     def extend(self, roles: Set[str]) -> None:
@@ -41,7 +46,8 @@ class Graph:
             settings = self._settings.get(kind.name)
             try:
                 if kind.applies(roles, settings, self._context):
-                    self.operators[kind.name] = kind(settings, self._context)
+                    operator = self.operators[kind.name] = kind(settings, self._context)
+                    self._initial_shapes[kind.name] = operator_state.shapes(operator.state)
             except Exception as error:
                 self._fail(kind.name, error)
         self._arrange()
@@ -49,7 +55,7 @@ class Graph:
     def begin(self, frame: Frame) -> list[Job]:
         jobs: list[Job] = []
         self._process(self._early, frame)
-        for model in self._models:
+        for model in self.models:
             try:
                 jobs += model.prepare(frame)
             except Exception as error:
@@ -59,14 +65,37 @@ class Graph:
     def finish(self, frame: Frame) -> None:
         self._process(self._late, frame)
 
+    def model_of(self, operator: ModelOperator) -> Model:
+        return self._context.models.get(operator.model_name, operator.features)
+
     def cards(self) -> dict[str, Card]:
-        loaded = self._context.models.loaded
-        return {m.model_name: loaded[m.model_name].card for m in self._models if m.model_name in loaded}
+        return {operator.model_name: self.model_of(operator).card for operator in self.models}
+
+    def save(self) -> dict[str, SavedOperator]:
+        """An operator whose state cannot be saved is taken out, so that the rest of the bed's can be."""
+        saved = {}
+        for name, operator in list(self.operators.items()):
+            try:
+                saved[name] = operator_state.save(operator, self._initial_shapes[name])
+            except Exception as error:
+                self._fail(name, error)
+        return saved
+
+    def restore(self, saved: Mapping[str, SavedOperator]) -> dict[str, str]:
+        """Returns the operators that had to start again, each with the reason."""
+        return {
+            name: reason
+            for name, operator in self.operators.items()
+            if name in saved and (reason := operator_state.restore(operator, saved[name])) is not None
+        }
 
     def _process(self, operators: list[Operator], frame: Frame) -> None:
         for operator in operators:
             try:
-                operator.process(frame)
+                if operator.name in BUILT_IN:
+                    operator.process(frame)
+                else:
+                    process_apart(operator, frame)
             except Exception as error:
                 self._fail(operator.name, error)
 
@@ -74,12 +103,12 @@ class Graph:
         self.operators.pop(name, None)
         self.failed.append(name)
         self._early = [operator for operator in self._early if operator.name != name]
-        self._models = [operator for operator in self._models if operator.name != name]
+        self.models = [operator for operator in self.models if operator.name != name]
         self._late = [operator for operator in self._late if operator.name != name]
         self._on_error(name, error)
 
     def _arrange(self) -> None:
         ordered = [self.operators[kind.name] for kind in self._declared if kind.name in self.operators]
-        self._models = [operator for operator in ordered if isinstance(operator, ModelOperator)]
-        split = ordered.index(self._models[0]) if self._models else len(ordered)
+        self.models = [operator for operator in ordered if isinstance(operator, ModelOperator)]
+        split = ordered.index(self.models[0]) if self.models else len(ordered)
         self._early, self._late = ordered[:split], ordered[split:]

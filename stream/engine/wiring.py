@@ -31,3 +31,6 @@ def declare(extra: Sequence[type[Operator]] = ()) -> list[type[Operator]]:
         Index,  # everything above -> index
         Alerts,  # index, clean SpO2, pauses, signal quality -> alerts
     ]
+
+
+BUILT_IN = frozenset(kind.name for kind in declare())

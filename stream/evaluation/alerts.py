@@ -20,12 +20,12 @@ from replay.collection import list_nights
 from replay.errors import InputError
 from replay.labels.reference import find_labels
 from replay.recording import ArrayRecording, merge, open_recording
+from stream.core.alerts import ALERTS
 from stream.core.frame import EPOCH_S
 from stream.core.messages import Record
 from stream.core.models import ModelSet
 from stream.engine.scoring import score
 from stream.evaluation.folds import held_out_models, trained_on
-from stream.operators.alerts.operator import NAMES
 
 SENSORS = {"oximeter": ("spo2",), "oximeter and beats": ("spo2", "rr"), "beats": ("rr",)}
 HALVES = ("tuning", "test")
@@ -115,7 +115,7 @@ class AlertResult:
             "Group",
             "Nights",
             "With a rate alert",
-            *(n for n in NAMES if n != "apnea_long"),
+            *(n for n in ALERTS if n != "apnea_long"),
         ]
         parts.append(_markdown(head, [self._per_night(s, group, head[4:]) for s in used for group in groups]))
         if self.without_models:

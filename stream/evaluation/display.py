@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from replay.errors import InputError
+from stream.core.events import RESPIRATORY_KINDS
 from stream.core.text_table import figure, table
 from stream.evaluation.agreement import HEADLINE, ODI3_FIT, Figures
 
@@ -83,9 +84,7 @@ def _collection(name: str, found: Figures) -> list[str]:
 
 def _nights(nights: list[Figures]) -> str:
     methods = sorted({name for night in nights for name in night["estimates"]} - {HEADLINE, ODI3_FIT})
-    kinds = [
-        kind for kind in ("apnea", "hypopnea") if any(night["counts"][kind] is not None for night in nights)
-    ]
+    kinds = [kind for kind in RESPIRATORY_KINDS if any(night["counts"][kind] is not None for night in nights)]
     rows = []
     for night in nights:
         reference, ahi = night["reference"], night["estimates"][HEADLINE]

@@ -10,6 +10,7 @@ from replay.collection import NightEntry
 from replay.errors import InputError
 from replay.labels.reference import Labels, find_labels
 from replay.recording import ReadOptions, Recording, merge, open_recording
+from stream.core.events import RESPIRATORY_KINDS
 from stream.core.frame import EPOCH_S, Evidence
 from stream.core.messages import Record
 from stream.engine.config import Config, merged
@@ -119,7 +120,7 @@ def _minutes_touched(records: list[Record], breathing: list[Evidence], onsets: n
     watched = [valid_s[epoch] + valid_s[epoch + 1] >= EPOCH_S for epoch in onsets // EPOCH_S]
     touched = np.where(watched, 0, np.nan)
     for record in records:
-        if record["type"] == "event" and record["kind"] in ("apnea", "hypopnea"):
+        if record["type"] == "event" and record["kind"] in RESPIRATORY_KINDS:
             touched[(onsets < record["onset"] + record["duration"]) & (onsets + 60 > record["onset"])] = 1
     return touched
 

@@ -8,6 +8,7 @@ import numpy as np
 from replay.errors import InputError
 from replay.recording import Recording
 from stream.core.frame import EPOCH_S, NO_BEATS
+from stream.core.methods import METHODS
 from stream.core.models import ModelSet
 from stream.engine.config import Config
 from stream.engine.engine import Engine
@@ -17,7 +18,6 @@ from stream.explain.masking import MASKED_SHARE, RANDOM_DRAWS, Masking, ranked_s
 from stream.explain.readings import STRETCH_S
 from stream.operators.base import Context
 from stream.operators.heart.rhythm import REASONS
-from stream.operators.index.operator import SOURCE_NOTES
 
 _LISTED_STRETCHES = 5
 _USE_SPO2 = "Only a model that reads SpO2 alone can explain such a night."
@@ -77,7 +77,7 @@ def summary(explanation: Explanation, masking: Masking) -> list[str]:
         f"With the top {MASKED_SHARE:.0%} of stretches masked: {masking.top:.1f}. With as many random ones: "
         f"{masking.random.min():.1f} to {masking.random.max():.1f} in {RANDOM_DRAWS} draws.",
     ]
-    if note := SOURCE_NOTES.get(explanation.reading.name):
+    if note := METHODS[explanation.reading.name].note:
         lines.append(note)
     if not masking.passed:
         lines.append("The top stretches mattered no more than random ones: do not rely on this explanation.")

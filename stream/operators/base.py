@@ -8,7 +8,7 @@ import msgspec
 from stream.core.frame import Frame
 from stream.core.models import Job, ModelSet
 from stream.core.settings import Settings
-from stream.core.state import State
+from stream.core.state import Saved, State
 
 
 class Context(NamedTuple):
@@ -32,6 +32,10 @@ class Operator:
     settings_type: ClassVar[type[Settings]] = Settings
     #: Settings that differ under the child profile, as they would be written in the config table.
     child_defaults: ClassVar[dict[str, Any]] = {}
+    #: Raise it when the state changes shape or meaning, and carry the older ones over in `migrate_state`.
+    state_version: ClassVar[int] = 1
+    #: The fields of the state that are kept, as far as they fit, when the operator has to start again.
+    night_totals: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, settings: Any = None, context: Context | None = None) -> None:
         self.context = context or Context()
@@ -47,6 +51,14 @@ class Operator:
 
     def initial_state(self) -> Any:
         return State()
+
+    def migrate_state(self, saved: Saved, version: int) -> Saved:
+        """A state of this version as the next one. Where that raises, the operator starts again."""
+        raise NotImplementedError(f"no migration from version {version}")
+
+    def expected_state(self, saved: Saved) -> Any:
+        """A state with every array in the shape that a restored one must have."""
+        return self.initial_state()
 
     def process(self, frame: Frame) -> None:
         raise NotImplementedError
@@ -70,6 +82,9 @@ class ModelOperator(Operator):
     def prepare(self, frame: Frame) -> list[Job]:
         """Return the jobs that `process` needs. By then each holds its outputs."""
         raise NotImplementedError
+
+    def forget(self) -> None:
+        """Drop what only the weights that left it can read."""
 
     def run(self, frame: Frame) -> None:
         """Both halves at once, for use without an engine."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from stream.core.health import Health
 from stream.engine.config import Config
 from stream.engine.engine import Engine
+from stream.runtime.plugins import plugin_sinks
 from stream.runtime.service import Service
 from stream.sinks.base import Sink
 from stream.sources.base import Source
@@ -96,7 +97,7 @@ def wire(
         from stream.sinks.recorder import Recorder
 
         service.sinks.append(Recorder(record, health))
-    service.sinks += [kind() for kind in config.plugin_classes("sinks", Sink)]
+    service.sinks += plugin_sinks(config, health)
     return service
 
 

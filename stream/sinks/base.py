@@ -1,9 +1,10 @@
 """What a sink is."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from stream.core.messages import Night, Output, Record
+from stream.core.settings import Settings
 
 
 class Sink:
@@ -17,6 +18,11 @@ class Sink:
     name: ClassVar[str] = "sink"
     #: A live stop gives up on a sink that is slow to close, unless its closing is long but sure to end.
     slow_to_close: ClassVar[bool] = False
+    #: With this, its table in the config file is checked, and handed to it as `settings`.
+    settings_type: ClassVar[type[Settings] | None] = None
+
+    def __init__(self, settings: Any = None) -> None:
+        self.settings: Any = self.settings_type() if settings is None and self.settings_type else settings
 
     async def open(self) -> None:
         """Get ready. An InputError here stops the command before any sample is read."""

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replay.base import UNITS
 from replay.edf.file import EdfFile, Signal
 from replay.edf.recording import OWN_MARK, SIMULATED_MARK
+from replay.roles import UNITS
 from stream.core.frame import GRID_HZ
 
 # The digital minimum marks a lost sample.

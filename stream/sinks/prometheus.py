@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from prometheus_client import ProcessCollector, generate_latest
 
+from stream.core.alerts import ALERTS
 from stream.core.frame import Frame
 from stream.core.messages import Night, Output, Record
-from stream.operators.alerts.operator import NAMES
 from stream.sinks.base import Sink
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ BED_FAMILIES = (
     Family(
         "alert_firing",
         "1 while an alert is firing.",
-        lambda bed: [(_label("name", name), bed.firing.get(name, False)) for name in NAMES],
+        lambda bed: [(_label("name", name), bed.firing.get(name, False)) for name in ALERTS],
     ),
     Family(
         "alerts",

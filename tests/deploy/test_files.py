@@ -12,10 +12,10 @@ import msgspec
 import yaml
 
 from stream.cli.run import command as run_command
+from stream.core.alerts import ALERTS
 from stream.core.models import ModelSet
 from stream.engine.config import Config
 from stream.engine.engine import Engine
-from stream.operators.alerts.operator import NAMES
 from stream.operators.alerts.settings import AlertSettings
 from stream.sinks.prometheus import Metrics
 from tests.deploy.stack import DEPLOY, Stack, program
@@ -45,7 +45,7 @@ def served_metrics():
 
 def test_the_rules_pass_their_own_tests():
     assert "SUCCESS" in check(program("promtool"), "test", "rules", DEPLOY / "prometheus/rules_test.yml")
-    assert set(re.findall(r'name="(\w+)"', " ".join(QUERIES))) == set(NAMES)
+    assert set(re.findall(r'name="(\w+)"', " ".join(QUERIES))) == set(ALERTS)
 
 
 def test_every_metric_of_the_rules_and_of_grafana_exists():

@@ -11,6 +11,7 @@ from replay.base import BLOCK_S, Run
 from replay.pacing import Pacer
 from replay.simulator.sensors import SimulatedNight, simulate
 from stream.cli.tools.publish.mqtt import MqttDevice
+from stream.core.events import RESPIRATORY_KINDS
 from stream.core.messages import Output, Record
 from stream.core.text_table import figure, table
 from stream.engine.config import Config
@@ -172,7 +173,7 @@ def _report(ward: dict[str, SimulatedNight], findings: _Findings) -> str:
 def _match(night: SimulatedNight, records: Sequence[Record]) -> tuple[int, int, int]:
     """How many events were simulated, how many of them were found, and how many others were reported."""
     kinds, lag_s = (
-        (("apnea", "hypopnea"), 0.0) if "flow" in night.channels else (("desaturation",), DESATURATION_LAG_S)
+        (RESPIRATORY_KINDS, 0.0) if "flow" in night.channels else (("desaturation",), DESATURATION_LAG_S)
     )
     reported = [r for r in records if r.get("kind") in kinds]
     known = [event for event in night.events if event.onset + event.duration <= NIGHT_S]

@@ -87,6 +87,8 @@ def through_service(
     outcome.errors.update(source.errors)
     if fault := service.health.faults.get("report"):
         outcome.errors["the report"] = fault
+    if service.health.problems["plugin_failed"]:
+        outcome.errors["a plugin"] = "a plugin failed, so its own output is not whole."
     if lost := service.health.problems["mqtt_records_dropped"]:
         outcome.errors["the broker"] = (
             f"{lost} records never reached the broker. Restore it, and replay again."

@@ -6,13 +6,13 @@ import msgspec
 import numpy as np
 
 from replay.chunk import Chunk
+from replay.roles import ROLES
 from stream.core import ring
 from stream.core.frame import GRID_HZ, NO_ROWS
 from stream.engine.intake.clock import Clock
 
-# Devices mark a lost reading with a code outside these ranges: 0, -1, 127, 255, 511, 65535.
-# Codes must go before resampling, or they would be averaged into real readings.
-READABLE = {"spo2": (30.0, 100.5), "pulse": (20.0, 250.0)}
+# Codes for a lost reading must go before resampling, or they would be averaged into real readings.
+READABLE = {name: role.readable for name, role in ROLES.items() if role.readable}
 FINITE = (-1e30, 1e30)
 # How long a sample without a rate stands when no other follows it.
 READING_HOLD_S = 12.0

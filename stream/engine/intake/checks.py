@@ -3,8 +3,9 @@
 import numpy as np
 
 from replay.base import MAX_RATE_HZ, MAX_STEP_S
-from replay.chunk import ROLES, Chunk
+from replay.chunk import Chunk
 from replay.errors import InputError
+from replay.roles import ROLES
 
 # The years 1900 to 6000: what lies outside is no time in seconds, and most likely one in milliseconds.
 EARLIEST_STAMP, LATEST_STAMP = -2.2e9, 1.27e11

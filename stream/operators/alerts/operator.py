@@ -4,18 +4,18 @@ Only valid signal resolves an alert. A lost sensor does not, and neither does th
 which often is a lost sensor: an alert that is firing then simply has no `resolved` record.
 """
 
-from typing import get_args
+from typing import Annotated
 
 import numpy as np
 
+from replay.roles import BREATHING_ROLES, HEART_ROLES
+from stream.core.fields import zeros
 from stream.core.frame import Frame, Tick
 from stream.core.state import State
 from stream.operators.alerts import signals
 from stream.operators.alerts.rates import Change, HighRate, RisingRate, Tally
-from stream.operators.alerts.settings import CHILD_DEFAULTS, AlertName, AlertSettings
+from stream.operators.alerts.settings import CHILD_DEFAULTS, AlertSettings
 from stream.operators.base import Context, Operator
-
-NAMES: tuple[str, ...] = get_args(AlertName)
 
 _SCANNED = ("spo2_low", "apnea_long", "signal_lost")
 _LOST = {
@@ -37,7 +37,7 @@ _NO_MASK = np.empty(0, np.bool_)
 
 
 class AlertState(State):
-    seconds: np.ndarray
+    seconds: Annotated[np.ndarray, signals.WATCH]
     high: HighRate
     rising: RisingRate
 
@@ -48,6 +48,8 @@ class Alerts(Operator):
     name = "alerts"
     settings_type = AlertSettings
     child_defaults = CHILD_DEFAULTS
+    # What is firing stays so, until valid signal resolves it.
+    night_totals = ("seconds", "high", "rising")
     settings: AlertSettings
     state: AlertState
 
@@ -59,13 +61,11 @@ class Alerts(Operator):
         self._limits = np.array([*spo2, *rest], np.float64)
 
     def initial_state(self) -> AlertState:
-        return AlertState(
-            np.zeros(signals.STATE_SIZE), HighRate(Tally()), RisingRate(Tally(), Tally(), Tally())
-        )
+        return AlertState(zeros(signals.WATCH), HighRate(Tally()), RisingRate(Tally(), Tally(), Tally()))
 
     def process(self, frame: Frame) -> None:
         state, valid, seconds = self.state.seconds, frame.valid, frame.end - frame.start
-        lost = bool(state[signals.FIRING + signals.SIGNAL_LOST])
+        lost = signals.is_lost(state)
         changes = np.empty((len(_SCANNED) * seconds, 5))
         count = signals.scan(
             state,
@@ -74,8 +74,8 @@ class Alerts(Operator):
             frame.signals.get("spo2_clean", _NO_SIGNAL),
             frame.signals.get("pause_s", _NO_SIGNAL),
             valid.get("spo2", _NO_MASK),
-            _either(valid, ("flow", "thorax", "abdomen")),
-            _either(valid, ("ecg", "rr")),
+            _either(valid, BREATHING_ROLES),
+            _either(valid, HEART_ROLES),
             changes,
         )
         if count or frame.ticks:

@@ -1,12 +1,11 @@
 """Every alert threshold, with the adult defaults and what differs for children."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from msgspec import Meta
 
-from stream.core.settings import Settings
-
-AlertName = Literal["rate_high", "rate_rising", "spo2_low", "apnea_long", "signal_lost"]
+from stream.core.alerts import ALERTS
+from stream.core.settings import Settings, check_names
 
 Rate = Annotated[float, Meta(gt=0, le=200)]
 Seconds = Annotated[int, Meta(ge=1, le=3600)]
@@ -16,7 +15,7 @@ class AlertSettings(Settings, frozen=True):
     """The `[alerts]` table."""
 
     #: Alerts that this bed never raises.
-    off: tuple[AlertName, ...] = ()
+    off: tuple[str, ...] = ()
 
     rate_high_per_h: Rate = 30.0
     #: Valid signal that a rate, or a bed's earlier rate, must rest on.
@@ -44,6 +43,7 @@ class AlertSettings(Settings, frozen=True):
     silent_s: Annotated[int, Meta(ge=15, le=3600)] = 45
 
     def __post_init__(self) -> None:
+        check_names("off", self.off, ALERTS)
         if self.spo2_low_percent + self.spo2_clear_margin_percent > 99:
             raise ValueError(
                 "spo2_low_percent plus spo2_clear_margin_percent must be 99 or less, "

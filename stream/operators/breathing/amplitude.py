@@ -51,7 +51,7 @@ RULES = fields(
     *("min_duration_s", "min_breaths", "max_duration_s", "max_pause_without_drop_s"),
     *("spo2_drop", "spo2_wait_s"),
 )
-_CHANNEL = fields(
+CHANNEL = fields(
     *("last", "lost_samples", "present_s", "flat_s", "roughness"),
     *("high", "low", "at_high", "at_low", "block_s", "last_high", "last_low", "clipped"),
     *("held", "largest", "baseline", "settled", "quiet_s", "faulty", "wake_size", "awake_s", "noisy_s"),
@@ -65,7 +65,7 @@ _CHANNEL = fields(
 
 def new_channels() -> tuple[np.ndarray, np.ndarray]:
     """The state of `measure`: its running values, and the recent sizes behind each baseline."""
-    return zeros(_CHANNEL, 4), np.zeros((4, BASELINE_S), np.float32)
+    return zeros(CHANNEL, 4), np.zeros((4, BASELINE_S), np.float32)
 
 
 @kernel
@@ -80,7 +80,7 @@ def measure(
     valid: np.ndarray,
 ) -> None:
     """Fill `out` with four MEASURED a second, and `valid[channel, second]`. An absent channel is empty."""
-    rules, channels = rule_values.view(RULES)[0], state.view(_CHANNEL)
+    rules, channels = rule_values.view(RULES)[0], state.view(CHANNEL)
     steps = int(rules.window_s) * STEPS_HZ
     measured = out.view(MEASURED)
     for second in range(valid.shape[1]):

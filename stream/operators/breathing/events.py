@@ -55,20 +55,20 @@ OVERSHOOT = 1.0
 #: Belts that swing this many times wider than their baseline show body movement, not a hypopnea.
 MOVEMENT = 2.0
 
-_TRACK = fields(
+TRACK = fields(
     *("now", "rows", "reported_until", "counted_s", "without_spo2_s", "without_flow_s"),
     *("source", "flow_awaited_until", "waiting", "claimed_until"),
     *("reduced", "since", "baseline", "thorax", "abdomen", "shortest_s", "recovered_s"),
     *("pause_s", "flat_s", "frozen_s", "hiss_s", "apnea_from", "apnea_until"),
 )
-_EVENT = fields("kind", "onset", "end", "cause", "pulse", "level", "spo2_ceiling", "doubt")
+EVENT = fields("kind", "onset", "end", "cause", "pulse", "level", "spo2_ceiling", "doubt")
 #: What a pause needs to count as an apnea, not as a loose sensor.
 _NOTHING, _NO_STEADY_SPO2, _A_DESATURATION = range(3)
 
 
 def new_track() -> tuple[np.ndarray, np.ndarray]:
     """The state of `score`: its running values, and the events that wait for SpO2."""
-    return zeros(_TRACK), zeros(_EVENT, MAX_WAITING)
+    return zeros(TRACK), zeros(EVENT, MAX_WAITING)
 
 
 def room_for_rows(seconds: int) -> np.ndarray:
@@ -93,7 +93,7 @@ def score(
     rows: np.ndarray,
 ) -> int:
     """Score the output of `breathing.measure`: fill `pause_s` and `rows`, and correct `valid`."""
-    rules, track, events = rule_values.view(RULES)[0], state.view(_TRACK)[0], waiting.view(_EVENT)
+    rules, track, events = rule_values.view(RULES)[0], state.view(TRACK)[0], waiting.view(EVENT)
     measured = breaths.view(MEASURED)
     track.rows, track.now = 0, start
     for second in range(len(pause_s)):

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from stream.core.fields import part
+from stream.core.fields import part, position
 
 #: Enough for the longest event and the wait for its desaturation.
 HISTORY_S = 320
 #: The traces. LEVEL and EFFORT are shares of a baseline; COUNTED is 1 for a valid second.
-SPO2, PULSE, LEVEL, EFFORT, COUNTED = range(5)
+TRACES = np.dtype([(name, "f4", HISTORY_S) for name in ("spo2", "pulse", "level", "effort", "counted")])
+SPO2, PULSE, LEVEL = position(TRACES, "spo2"), position(TRACES, "pulse"), position(TRACES, "level")
+EFFORT, COUNTED = position(TRACES, "effort"), position(TRACES, "counted")
 #: SpO2 answers to a change in breathing no sooner and no later than this.
 MIN_LAG_S, MAX_LAG_S = 10, 45
 #: A rise of this many points ends a desaturation.

@@ -11,15 +11,15 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import asdict
 
+from replay.roles import BREATHING_ROLES
 from stream.core.frame import Evidence, Frame
 from stream.core.settings import Settings
 from stream.core.state import State
 from stream.operators.base import Context, Operator
 from stream.operators.breathing import amplitude as breathing
 from stream.operators.breathing import events as breath_events
-from stream.operators.breathing.history import new_history
+from stream.operators.breathing.history import TRACES, new_history
 
-ROLES = ("flow", "thorax", "abdomen")
 #: The index carries a note once this share of the scored time lacked SpO2, or lacked flow.
 NOTE_SHARE = 0.1
 NO_SPO2_NOTE = "Where SpO2 is missing, hypopneas are unconfirmed: they rest on a deep fall in breathing."
@@ -55,11 +55,11 @@ class PolygraphySettings(Settings, frozen=True):
 
 
 class PolygraphyState(State):
-    channels: np.ndarray
+    channels: Annotated[np.ndarray, breathing.CHANNEL]
     sizes: np.ndarray
-    track: np.ndarray
-    waiting: np.ndarray
-    history: np.ndarray
+    track: Annotated[np.ndarray, breath_events.TRACK]
+    waiting: Annotated[np.ndarray, breath_events.EVENT]
+    history: Annotated[np.ndarray, TRACES]
     scored_s: float = 0.0
     without_spo2_s: float = 0.0
     without_flow_s: float = 0.0
@@ -70,9 +70,10 @@ class Polygraphy(Operator):
     """Adds `event` records, evidence, `signals["pause_s"]`, and `valid` for flow and belts."""
 
     name = "polygraphy"
-    needs = (ROLES,)
+    needs = (BREATHING_ROLES,)
     settings_type = PolygraphySettings
     child_defaults: ClassVar[dict[str, Any]] = {"min_breaths": 2}
+    night_totals = ("scored_s", "without_spo2_s", "without_flow_s", "note")
 
     def __init__(self, settings: Any = None, context: Context | None = None) -> None:
         super().__init__(settings, context)
@@ -123,7 +124,7 @@ class Polygraphy(Operator):
             valid,
             rows,
         )
-        for index, role in enumerate(ROLES):
+        for index, role in enumerate(BREATHING_ROLES):
             if role in frame.signals:
                 frame.valid[role] = valid[index]
         for what, decided_at, onset, *rest in rows[:count].tolist():

@@ -4,7 +4,7 @@ With both roles, one source is used at a time: it is kept until it fails while t
 Intervals pass through as measured; only impossible ones, and the first after a break, become NaN.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from stream.core.fields import fields, median, part, zeros
 from stream.core.frame import NO_BEATS, NO_ROWS, Frame
 from stream.core.jit import kernel
 from stream.core.settings import Settings
-from stream.core.state import State
+from stream.core.state import Saved, State
 from stream.operators.base import Operator
 from stream.operators.heart.qrs import MAX_RR_S, REFRACTORY_S, QrsState
 
@@ -32,7 +32,7 @@ class BeatsSettings(Settings, frozen=True):
 
 
 class BeatsState(State):
-    track: np.ndarray
+    track: Annotated[np.ndarray, _TRACK]
     qrs: QrsState | None = None
 
 
@@ -45,6 +45,9 @@ class Beats(Operator):
 
     def initial_state(self) -> BeatsState:
         return BeatsState(zeros(_TRACK))
+
+    def expected_state(self, saved: Saved) -> BeatsState:
+        return BeatsState(zeros(_TRACK), QrsState.new())
 
     def process(self, frame: Frame) -> None:
         state = self.state

@@ -15,7 +15,7 @@ from them here:
 """
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,8 +66,8 @@ class QrsState(State):
     Beats are rows of (time_s, rr_s or NaN after a break, decided_at).
     """
 
-    track: np.ndarray
-    candidates: np.ndarray
+    track: Annotated[np.ndarray, _TRACK]
+    candidates: Annotated[np.ndarray, _CANDIDATE]
     traces: np.ndarray
 
     @classmethod

@@ -10,6 +10,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
+from stream.core.fields import fields, position, zeros
 from stream.core.frame import EPOCH_S
 from stream.core.jit import kernel
 from stream.core.settings import Settings
@@ -32,8 +33,9 @@ _ZIGZAG = 1.083
 # To be lifted, a verdict must be this clearly untrue.
 _PACED_RELEASE = 4.0
 _IRREGULAR_RELEASE = 0.75
-_BEATS, _ZIGZAGS, _LEVEL = range(3)
-_SEEN, _NOW, _PACED_SHARE, _IRREGULAR_SHARE = range(4)
+_BLOCK = fields("beats", "zigzags", "level")
+_BEATS, _ZIGZAGS, _LEVEL = (position(_BLOCK, name) for name in ("beats", "zigzags", "level"))
+_TRACK = fields("seen", "now", "paced_share", "irregular_share")
 
 
 class RhythmSettings(Settings, frozen=True):
@@ -45,8 +47,10 @@ class RhythmSettings(Settings, frozen=True):
 
 class Rhythm(State):
     #: The newest blocks that had beats: rows of (beats, zigzags, log of the mean interval).
-    recent: np.ndarray = msgspec.field(default_factory=lambda: np.zeros((_RECENT_BLOCKS, 3)))
-    track: np.ndarray = msgspec.field(default_factory=lambda: np.zeros(4))
+    recent: Annotated[np.ndarray, _BLOCK] = msgspec.field(
+        default_factory=lambda: np.zeros((_RECENT_BLOCKS, 3))
+    )
+    track: Annotated[np.ndarray, _TRACK] = msgspec.field(default_factory=lambda: zeros(_TRACK))
 
     def verdicts(self, beats: np.ndarray, first_end: int, blocks: int, settings: RhythmSettings) -> list[int]:
         """One for each 30 s block from the one that ends at `first_end`. `beats` is like `Frame.beats`."""
@@ -63,9 +67,10 @@ def _judge(
     paced_spread: float,
     irregular_share: float,
     recent: np.ndarray,
-    track: np.ndarray,
+    state: np.ndarray,
     verdicts: np.ndarray,
 ) -> None:
+    track = state.view(_TRACK)[0]
     first = 0
     for block in range(len(verdicts)):
         end = first_end + block * EPOCH_S
@@ -73,18 +78,18 @@ def _judge(
             first += 1
         count, zigzags, level = _measure(beats, first, end)
         if count >= _MIN_BLOCK_BEATS:
-            row = int(track[_SEEN]) % _RECENT_BLOCKS
+            row = int(track.seen) % _RECENT_BLOCKS
             recent[row, _BEATS], recent[row, _ZIGZAGS], recent[row, _LEVEL] = count, zigzags, level
-            track[_SEEN] += 1
-            known = min(int(track[_SEEN]), _RECENT_BLOCKS)
-            now = track[_NOW] = _verdict(recent, known, track[_NOW], paced_spread, irregular_share)
-            span = min(track[_SEEN], _HOUR_BLOCKS)
-            track[_PACED_SHARE] += ((now == PACED) - track[_PACED_SHARE]) / span
-            track[_IRREGULAR_SHARE] += ((now == IRREGULAR) - track[_IRREGULAR_SHARE]) / span
-        verdicts[block] = track[_NOW]
+            track.seen += 1
+            known = min(int(track.seen), _RECENT_BLOCKS)
+            now = track.now = _verdict(recent, known, track.now, paced_spread, irregular_share)
+            span = min(track.seen, _HOUR_BLOCKS)
+            track.paced_share += ((now == PACED) - track.paced_share) / span
+            track.irregular_share += ((now == IRREGULAR) - track.irregular_share) / span
+        verdicts[block] = track.now
         # Otherwise the few minutes that slip through would add up to an estimate for the night.
-        if track[_NOW] == USABLE and track[_PACED_SHARE] + track[_IRREGULAR_SHARE] > 0.5:
-            verdicts[block] = PACED if track[_PACED_SHARE] > track[_IRREGULAR_SHARE] else IRREGULAR
+        if track.now == USABLE and track.paced_share + track.irregular_share > 0.5:
+            verdicts[block] = PACED if track.paced_share > track.irregular_share else IRREGULAR
 
 
 @kernel

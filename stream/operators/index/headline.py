@@ -5,10 +5,11 @@ when a sensor drops out.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from stream.core.fields import fields, position
 from stream.core.frame import EPOCH_S, Evidence, Tick
 from stream.core.jit import kernel
 from stream.core.state import State
@@ -19,16 +20,17 @@ RING_EPOCHS = 128
 SETTLING_EPOCHS = 2
 # With this share of the time, one method's own estimate stands as the headline.
 SOLE_SHARE = 0.98
-SECONDS, EVENTS = 0, 1
+_CELL = fields("seconds", "events")
+SECONDS, EVENTS = position(_CELL, "seconds"), position(_CELL, "events")
 
 
 class HeadlineState(State):
     #: The methods that may lead, best first.
     ranking: list[str]
     #: [epoch % RING_EPOCHS, rank] -> (seconds, events), from epoch `oldest` on.
-    recent: np.ndarray
+    recent: Annotated[np.ndarray, _CELL]
     #: [rank] -> (seconds, events) of the epochs before, each under the method that owned it.
-    retired: np.ndarray
+    retired: Annotated[np.ndarray, _CELL]
     oldest: int = 0
     ticked_events: float = 0.0
     #: method -> [seconds, events], whether or not it led.

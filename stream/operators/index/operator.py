@@ -2,32 +2,26 @@
 
 from bisect import bisect_right
 from operator import itemgetter
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar
 
 import msgspec
 import numpy as np
 
+from stream.core.events import EVENT_KINDS
 from stream.core.frame import EPOCH_S, FROZEN, Evidence, Frame
-from stream.core.settings import Settings
+from stream.core.methods import HEADLINE_METHODS, METHODS
+from stream.core.settings import Settings, check_names
 from stream.core.severity import SEVERITIES, THRESHOLDS
-from stream.core.state import State
+from stream.core.state import Saved, State
 from stream.operators.base import Operator
 from stream.operators.index import headline
 from stream.operators.index import oxygen as oximetry
 from stream.operators.inference.interval import bounds
 
-SPO2_METHODS = ("odi3", "spo2", "fused", "inception")
-
-# What the reader must know of a headline from these methods; docs/accuracy.md has the evidence.
-SOURCE_NOTES = {
-    "ecg": "From heartbeats alone, which can miss even severe apnea: a low figure does not rule it out.",
-    "odi3": "From oxygen dips alone, which overcount on a noisy oximeter and miss events without a dip.",
-}
+SPO2_METHODS = tuple(name for name, method in METHODS.items() if method.reads_spo2)
 DIPS_NOTE = (
     "Oxygen dips (ODI3) are far more frequent than this: a noisy oximeter, or events that were missed."
 )
-
-Method = Literal["polygraphy", "fused", "spo2", "odi3", "ecg"]
 
 
 class IndexSettings(Settings, frozen=True):
@@ -36,15 +30,10 @@ class IndexSettings(Settings, frozen=True):
     #: Events per hour from which a night is mild, moderate and severe.
     severity_per_h: tuple[float, float, float] = THRESHOLDS["adult"]
     #: The methods that may give the headline, best first.
-    ranking: Annotated[tuple[Method, ...], msgspec.Meta(min_length=1)] = (
-        "polygraphy",
-        "fused",
-        "spo2",
-        "odi3",
-        "ecg",
-    )
+    ranking: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)] = HEADLINE_METHODS
 
     def __post_init__(self) -> None:
+        check_names("ranking", self.ranking, HEADLINE_METHODS)
         if sorted(self.severity_per_h) != list(self.severity_per_h):
             raise ValueError("severity_per_h must rise from mild to severe")
 
@@ -65,11 +54,16 @@ class Index(Operator):
         "severity_per_h": THRESHOLDS["child"],
         "ranking": ("polygraphy", "odi3", "ecg"),
     }
+    night_totals = ("headline", "oximetry", "valid_s", "counts", "notes")
     settings: IndexSettings
     state: IndexState
 
     def initial_state(self) -> IndexState:
         return IndexState(headline.new_headline(self.settings.ranking), oximetry.OximetryState())
+
+    def expected_state(self, saved: Saved) -> IndexState:
+        """A night keeps the ranking that it began with."""
+        return IndexState(headline.new_headline(saved["headline"]["ranking"]), oximetry.OximetryState())
 
     def process(self, frame: Frame) -> None:
         news = _news(frame) if frame.records or frame.evidence or frame.notes else []
@@ -149,7 +143,7 @@ class Index(Operator):
     def _note(self, source: str | None, ahi: float | None, odi3: float | None) -> str | None:
         if source in ("spo2", "fused") and ahi is not None and odi3 is not None:
             return DIPS_NOTE if self._grade(odi3) - self._grade(ahi) >= 2 else None
-        return SOURCE_NOTES.get(source or "")
+        return METHODS[source].note if source else None
 
     def _interval(
         self, ahi: float, seconds: float, shares: dict[str, float]
@@ -166,10 +160,12 @@ class Index(Operator):
     def _counts(self) -> dict[str, int | None]:
         """A kind that no sensor could have shown is unknown, not absent."""
         state = self.state
-        has_spo2 = state.valid_s.get("spo2", 0) > 0
-        has_breathing = state.headline.totals.get("polygraphy", (0.0,))[0] > 0
-        seen = {"apnea": has_breathing, "hypopnea": has_breathing and has_spo2, "desaturation": has_spo2}
-        return {kind: 0 if visible else None for kind, visible in seen.items()} | state.counts
+        watched = {
+            "oxygen": state.valid_s.get("spo2", 0) > 0,
+            "breathing": state.headline.totals.get("polygraphy", (0.0,))[0] > 0,
+        }
+        none = {name: 0 if all(map(watched.get, kind.needs)) else None for name, kind in EVENT_KINDS.items()}
+        return none | state.counts
 
 
 def _news(frame: Frame) -> list[tuple[int, Any]]:

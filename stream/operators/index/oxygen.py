@@ -1,11 +1,13 @@
 """The night's oximetry figures: ODI, T90, nadir, hypoxic burden and the McGill score."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
+from stream.core.events import RESPIRATORY_KINDS
+from stream.core.fields import fields, position, zeros
 from stream.core.jit import kernel
 from stream.core.state import State
 from stream.operators.index.headline import per_hour
@@ -22,14 +24,28 @@ CIRCULATION_S = 20
 CLUSTER_FALLS, CLUSTER_WITHIN_S, CLUSTER_MIN_S = 5, 1800, 600
 MCGILL_LEVELS = (90.0, 85.0, 80.0)
 
-VALID_S, LOW_S, NADIR, AREA = range(4)
-SPO2, DEPTH = 0, 1
+_SUMS = fields("valid_s", "low_s", "nadir", "area")
+#: `depth` is that below baseline which has been counted already.
+_SECOND = fields("spo2", "depth")
+SPO2, DEPTH = position(_SECOND, "spo2"), position(_SECOND, "depth")
+
+
+def _new_history() -> np.ndarray:
+    history = np.zeros((HISTORY_S, 2))
+    history[:, SPO2] = np.nan
+    return history
+
+
+def _new_sums() -> np.ndarray:
+    sums = zeros(_SUMS)
+    sums.view(_SUMS)["nadir"] = np.inf
+    return sums
 
 
 class OximetryState(State):
-    #: [second % HISTORY_S] -> (SpO2, depth below baseline already counted).
-    history: np.ndarray = msgspec.field(default_factory=lambda: np.full((HISTORY_S, 2), (np.nan, 0.0)))
-    sums: np.ndarray = msgspec.field(default_factory=lambda: np.array([0.0, 0.0, np.inf, 0.0]))
+    #: Row `second % HISTORY_S` holds that second.
+    history: Annotated[np.ndarray, _SECOND] = msgspec.field(default_factory=_new_history)
+    sums: Annotated[np.ndarray, _SUMS] = msgspec.field(default_factory=_new_sums)
     #: Ends of events whose window is not over yet.
     open_ends: list[int] = []
     falls3: int = 0
@@ -41,31 +57,33 @@ class OximetryState(State):
 
 
 @kernel
-def add_seconds(sums: np.ndarray, history: np.ndarray, spo2: np.ndarray, start: int) -> None:
+def add_seconds(state: np.ndarray, history: np.ndarray, spo2: np.ndarray, start: int) -> None:
+    sums = state.view(_SUMS)[0]
     for i in range(len(spo2)):
         row = (start + i) % HISTORY_S
         history[row, SPO2], history[row, DEPTH] = spo2[i], 0.0
         if not np.isnan(spo2[i]):
-            sums[VALID_S] += 1
-            sums[LOW_S] += spo2[i] < LOW_SPO2 - 0.005
+            sums.valid_s += 1
+            sums.low_s += spo2[i] < LOW_SPO2 - 0.005
             before, middle = (
                 history[(start + i - 2) % HISTORY_S, SPO2],
                 history[(start + i - 1) % HISTORY_S, SPO2],
             )
             if before <= middle + NADIR_SUPPORT and spo2[i] <= middle + NADIR_SUPPORT:
-                sums[NADIR] = min(sums[NADIR], middle)
+                sums.nadir = min(sums.nadir, middle)
 
 
 def take_back(state: OximetryState, seconds: float, last_s: int) -> None:
     """These seconds all repeated the reading of second `last_s`."""
-    state.sums[VALID_S] -= seconds
+    state.sums.view(_SUMS)["valid_s"] -= seconds
     if state.history[last_s % HISTORY_S, SPO2] < LOW_SPO2 - 0.005:
-        state.sums[LOW_S] -= seconds
+        state.sums.view(_SUMS)["low_s"] -= seconds
 
 
 @kernel
-def _add_area(sums: np.ndarray, history: np.ndarray, end: int, now: int) -> None:
+def _add_area(state: np.ndarray, history: np.ndarray, end: int, now: int) -> None:
     """Where two events' windows overlap, a second counts once, at the greater depth."""
+    sums = state.view(_SUMS)[0]
     oldest = max(now - HISTORY_S, 0)
     baseline = -np.inf
     for second in range(max(end - BASELINE_S, oldest), min(end, now)):
@@ -75,14 +93,15 @@ def _add_area(sums: np.ndarray, history: np.ndarray, end: int, now: int) -> None
         row = second % HISTORY_S
         depth = baseline - history[row, SPO2]
         if depth > history[row, DEPTH]:
-            sums[AREA] += depth - history[row, DEPTH]
+            sums.area += depth - history[row, DEPTH]
             history[row, DEPTH] = depth
 
 
 def add_event(state: OximetryState, event: dict[str, Any], has_breathing: bool) -> None:
     end = round(event["onset"] + event["duration"])
-    if event["kind"] != "desaturation":
+    if event["kind"] in RESPIRATORY_KINDS:
         state.open_ends.append(end)
+    if event["kind"] != "desaturation" or None in (event["spo2_drop"], event["spo2_nadir"]):
         return
     if not has_breathing:
         state.open_ends.append(end - CIRCULATION_S)
@@ -118,7 +137,8 @@ def read(
             if end <= last_s:
                 _add_area(state.sums, state.history, end, now_s)
         state.open_ends = [end for end in state.open_ends if end > last_s]
-    valid_s, low_s, nadir, area = state.sums.tolist()
+    sums = dict(zip(_SUMS.names or (), state.sums.tolist(), strict=True))
+    valid_s, low_s, nadir, area = (sums[name] for name in ("valid_s", "low_s", "nadir", "area"))
     enough = watched_s >= min_valid_s and valid_s > 0
     return {
         "odi3": per_hour(state.falls3, watched_s, min_valid_s),

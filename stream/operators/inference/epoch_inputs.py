@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream.core.fields import fields, zeros
 from stream.core.frame import EPOCH_S, NO_BEATS
 from stream.core.jit import kernel
 
@@ -28,11 +29,13 @@ _ODD_SHARE = 0.2
 _MISSED_SHARE = 0.12
 _BRIDGE_S = 6.0
 _HOLD_S = 2.5
+LEVELS = fields("spo2_seen", "spo2_baseline", "spo2_previous", "rr_seen", "rr_baseline", "rr_swing")
 
 
 @kernel
 def _spo2_rows(spo2: np.ndarray, levels: np.ndarray, rows: np.ndarray) -> None:
-    seen, baseline, previous = levels[0], levels[1], levels[2]
+    kept = levels.view(LEVELS)[0]
+    seen, baseline, previous = kept.spo2_seen, kept.spo2_baseline, kept.spo2_previous
     for second in range(len(spo2)):
         value = spo2[second]
         if not np.isfinite(value):
@@ -44,7 +47,7 @@ def _spo2_rows(spo2: np.ndarray, levels: np.ndarray, rows: np.ndarray) -> None:
         rows[second, 1] = _squash((value - baseline) / 2)
         rows[second, 2] = _squash(value - previous) if previous else 0.0
         previous = value
-    levels[0], levels[1], levels[2] = seen, baseline, previous
+    kept.spo2_seen, kept.spo2_baseline, kept.spo2_previous = seen, baseline, previous
 
 
 @kernel
@@ -61,7 +64,8 @@ def _median_of_five(a: float, b: float, c: float, d: float, e: float) -> float:
 
 @kernel
 def _beat_rows(beats: np.ndarray, first_end: int, levels: np.ndarray, rows: np.ndarray, column: int) -> None:
-    seen, baseline, swing = levels[3], levels[4], levels[5]
+    kept = levels.view(LEVELS)[0]
+    seen, baseline, swing = kept.rr_seen, kept.rr_baseline, kept.rr_swing
     times, rr = np.empty(len(beats)), np.empty(len(beats))
     normal_times, normal_log_rr = np.empty(len(beats)), np.empty(len(beats))
     oldest = 0
@@ -117,12 +121,12 @@ def _beat_rows(beats: np.ndarray, first_end: int, levels: np.ndarray, rows: np.n
             rows[row, column] = 1
             rows[row, column + 2 + half % 2] = _squash(change / 0.05)
             rows[row, column + 4 + half % 2] = _squash(change / (swing + 0.005))
-    levels[3], levels[4], levels[5] = seen, baseline, swing
+    kept.rr_seen, kept.rr_baseline, kept.rr_swing = seen, baseline, swing
 
 
 def new_levels() -> np.ndarray:
     """The running baselines that `Reader.rows` carries from block to block."""
-    return np.zeros(6)
+    return zeros(LEVELS)
 
 
 class Reader(NamedTuple):

@@ -14,12 +14,13 @@ from stream.core.frame import EPOCH_S, Evidence, Frame
 from stream.core.models import Job, Model
 from stream.core.settings import Settings
 from stream.core.severity import SEVERITIES, THRESHOLDS
-from stream.core.state import State
+from stream.core.state import Saved, State
 from stream.operators.base import Context, ModelOperator
 from stream.operators.heart.rhythm import REASONS, USABLE, Rhythm, RhythmSettings
 from stream.operators.inference.epoch_inputs import (
     BEAT_MARGIN_S,
     CONTEXT_S,
+    LEVELS,
     LOOK_AHEAD_BLOCKS,
     READERS,
     new_levels,
@@ -50,7 +51,7 @@ class EpochState(State):
     memory: np.ndarray
     #: The input rows of the last blocks, and the baselines that they left.
     history: np.ndarray
-    levels: np.ndarray
+    levels: Annotated[np.ndarray, LEVELS]
     #: Signal that is not in a block yet; for beats, also the margin before it. As bytes, which are
     #: much cheaper to append to each second.
     spo2: bytearray
@@ -118,6 +119,13 @@ class EpochOperator(ModelOperator):
     def _blank_memory(self) -> np.ndarray:
         return np.zeros((1, self._model.card.inputs["memory"][1] or 0), np.float32)
 
+    def expected_state(self, saved: Saved) -> EpochState:
+        """Other weights may have left a memory of another size, which `forget` then replaces."""
+        return msgspec.structs.replace(self.initial_state(), memory=saved["memory"])
+
+    def forget(self) -> None:
+        self.state.memory, self.state.first_epoch = self._blank_memory(), self.state.block
+
     def prepare(self, frame: Frame) -> list[Job]:
         state, reader = self.state, self._reader
         if state.block < 0:
@@ -151,13 +159,13 @@ class EpochOperator(ModelOperator):
             needed_from = reader.block_end(state.block - 1) - BEAT_MARGIN_S
             state.beats = state.beats[beats[:, 0].searchsorted(needed_from) * 3 * beats.itemsize :]
         if shed:
-            state.memory, state.first_epoch = self._blank_memory(), state.block
+            self.forget()
             return []
         # The row at which the first epoch to be decided begins.
         first = _HISTORY_S - reader.delay_s
         valid_s = reader.valid(rows[first : first + blocks * EPOCH_S]).reshape(blocks, EPOCH_S).sum(1)
         if state.memory.shape[1] != self._model.card.inputs["memory"][1]:
-            state.memory = self._blank_memory()  # The night was saved under other weights.
+            state.memory = self._blank_memory()  # Format 1 did not say which weights had left it.
         job = Job(self._model, {"signal": rows[None, _HISTORY_S - CONTEXT_S :], "memory": state.memory})
         self._due = _Due(job, block, valid_s.tolist(), verdicts)
         return [job]
@@ -233,6 +241,7 @@ class EcgEpochs(EpochOperator):
     features = READERS[model_name].features
     needs = (("ecg", "rr"),)
     settings_type = RhythmSettings
+    night_totals = ("events", "valid_s", "withheld_s", "verdict", "reason")
 
     def process(self, frame: Frame) -> None:
         super().process(frame)

@@ -39,6 +39,7 @@ class Inception(WindowOperator):
     needs = (("spo2",),)
     signal = "spo2_clean"
     window_s = WINDOW_S
+    night_totals = ("events", "valid_s")
 
     def initial_state(self) -> InceptionState:
         return InceptionState(self.empty_buffer())

@@ -57,6 +57,9 @@ class RawEcg(WindowOperator):
     def initial_state(self) -> RawEcgState:
         return RawEcgState(self.empty_buffer())
 
+    def forget(self) -> None:
+        self.state.history = None
+
     def _history(self) -> np.ndarray:
         history = self.state.history
         # Embeddings saved under a network of another width mean nothing to this one.

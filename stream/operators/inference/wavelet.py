@@ -8,15 +8,16 @@ Departures from the paper, besides those in `wavelet_features` and `dwt`:
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from stream.core.fields import fields
 from stream.core.frame import Frame
 from stream.core.models import Job
 from stream.core.settings import Settings
 from stream.core.severity import THRESHOLDS
-from stream.core.state import State
+from stream.core.state import Saved, State
 from stream.operators.base import Context, ModelOperator, Operator
 from stream.operators.inference.dwt import ALL_VALID
 from stream.operators.inference.wavelet_features import FEATURES, FLOW, SEGMENT_S, SPO2, SPO2_FEATURES
@@ -58,7 +59,7 @@ class Closed(State):
 class WaveletState(State):
     spo2: np.ndarray
     flow: np.ndarray
-    night_sums: np.ndarray
+    night_sums: Annotated[np.ndarray, fields(*SPO2_FEATURES)]
     night_segments: int = 0
     odi3_events: float = 0.0
     odi3_s: float = 0.0
@@ -70,10 +71,16 @@ class WaveletFeatures(Operator):
 
     name = "wavelet"
     needs = (("spo2", "flow"),)
+    night_totals = ("night_sums", "night_segments")
     scattered = False
 
     def initial_state(self) -> WaveletState:
         return WaveletState(SPO2.new_bank(), FLOW.new_bank(), np.zeros(len(SPO2_FEATURES)))
+
+    def expected_state(self, saved: Saved) -> WaveletState:
+        state = self.initial_state()
+        state.closed = Closed(0, 0, state.spo2, state.flow, 0.0)
+        return state
 
     def segments(self, frame: Frame) -> list[Segment]:
         """Take in a frame, and return the segments that it completes."""

@@ -6,6 +6,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
+from stream.core.fields import fields, zeros
 from stream.core.frame import EPOCH_S, Evidence, Frame
 from stream.core.jit import kernel
 from stream.core.settings import Settings
@@ -20,8 +21,11 @@ WANDER, MAX_LEAD_S = 1.0, 10
 # A shorter run of readings could not show a fall, and so is no valid time.
 MIN_RUN_S = 10
 
-# The detector's memory. PEAK is NaN outside a fall.
-SINCE, PEAK, ONSET, LEFT_AT, NADIR, NADIR_AT, NADIR_UNTIL, LOST_S, RUN_S, UNCOUNTED_S, VALID_S = range(11)
+# The detector's memory. `peak` is NaN outside a fall.
+_MEMORY = fields(
+    *("since", "peak", "onset", "left_at", "nadir", "nadir_at", "nadir_until"),
+    *("lost_s", "run_s", "uncounted_s", "valid_s"),
+)
 # A row that the kernel reports: an epoch's valid seconds, or a desaturation.
 EPOCH_ROW, EVENT_ROW = 0, 1
 
@@ -42,12 +46,12 @@ class DesaturationSettings(Settings, frozen=True):
 
 class DesaturationState(State):
     history: np.ndarray
-    memory: np.ndarray
+    memory: Annotated[np.ndarray, _MEMORY]
 
 
 @kernel
 def _detect(
-    memory: np.ndarray,
+    state: np.ndarray,
     history: np.ndarray,
     spo2: np.ndarray,
     start: int,
@@ -57,6 +61,7 @@ def _detect(
 ) -> int:
     """Fills `rows` with (kind, decided_at, onset, seconds, drop, nadir), and returns their number."""
     drop, baseline_s, recovery, plateau_s, min_duration_s, max_lost_s = limits
+    memory = state.view(_MEMORY)[0]
     count = 0
     for i in range(len(spo2) + final):
         now = start + i
@@ -64,46 +69,46 @@ def _detect(
         value = np.nan if over else spo2[i]
         history[now % HISTORY_S] = value
         lost = np.isnan(value)
-        memory[LOST_S] = memory[LOST_S] + 1 if lost else 0
-        broken = over or memory[LOST_S] > max_lost_s
+        memory.lost_s = memory.lost_s + 1 if lost else 0
+        broken = over or memory.lost_s > max_lost_s
         # Falls are seen across a short loss, so its seconds count once the readings go on.
-        memory[RUN_S] = 0 if broken or (lost and not memory[RUN_S]) else memory[RUN_S] + 1
-        memory[UNCOUNTED_S] = memory[UNCOUNTED_S] + 1 if memory[RUN_S] else 0
-        if not lost and memory[RUN_S] >= MIN_RUN_S:
-            memory[VALID_S] += memory[UNCOUNTED_S]
-            memory[UNCOUNTED_S] = 0
+        memory.run_s = 0 if broken or (lost and not memory.run_s) else memory.run_s + 1
+        memory.uncounted_s = memory.uncounted_s + 1 if memory.run_s else 0
+        if not lost and memory.run_s >= MIN_RUN_S:
+            memory.valid_s += memory.uncounted_s
+            memory.uncounted_s = 0
         decided_at = now if over else now + 1
 
-        if np.isnan(memory[PEAK]):
+        if np.isnan(memory.peak):
             peak, onset, left_at = -np.inf, now, now
-            for second in range(int(max(memory[SINCE], now - baseline_s)), now):
+            for second in range(int(max(memory.since, now - baseline_s)), now):
                 if history[second % HISTORY_S] >= peak - ROUNDING:
                     peak, onset = max(peak, history[second % HISTORY_S]), second
                 if history[second % HISTORY_S] >= peak - WANDER - ROUNDING:
                     left_at = second
             if peak - value >= drop - ROUNDING:
-                memory[PEAK], memory[LEFT_AT] = peak, left_at
-                memory[ONSET] = max(onset, left_at - MAX_LEAD_S)
-                memory[NADIR], memory[NADIR_AT], memory[NADIR_UNTIL] = value, now, now + 1
-        elif value < memory[NADIR] - ROUNDING:
-            memory[NADIR], memory[NADIR_AT], memory[NADIR_UNTIL] = value, now, now + 1
-        elif broken or value >= memory[NADIR] + recovery - ROUNDING or now - memory[NADIR_AT] >= plateau_s:
-            if now - memory[LEFT_AT] >= min_duration_s:
+                memory.peak, memory.left_at = peak, left_at
+                memory.onset = max(onset, left_at - MAX_LEAD_S)
+                memory.nadir, memory.nadir_at, memory.nadir_until = value, now, now + 1
+        elif value < memory.nadir - ROUNDING:
+            memory.nadir, memory.nadir_at, memory.nadir_until = value, now, now + 1
+        elif broken or value >= memory.nadir + recovery - ROUNDING or now - memory.nadir_at >= plateau_s:
+            if now - memory.left_at >= min_duration_s:
                 row = rows[count]
-                row[0], row[1], row[2] = EVENT_ROW, decided_at, memory[ONSET]
-                row[3], row[4] = memory[NADIR_UNTIL] - memory[ONSET], memory[PEAK] - memory[NADIR]
-                row[5] = memory[NADIR]
+                row[0], row[1], row[2] = EVENT_ROW, decided_at, memory.onset
+                row[3], row[4] = memory.nadir_until - memory.onset, memory.peak - memory.nadir
+                row[5] = memory.nadir
                 count += 1
-            memory[PEAK], memory[SINCE] = np.nan, now
-        elif value <= memory[NADIR] + ROUNDING:
-            memory[NADIR_UNTIL] = now + 1
+            memory.peak, memory.since = np.nan, now
+        elif value <= memory.nadir + ROUNDING:
+            memory.nadir_until = now + 1
         if broken:
-            memory[SINCE] = now
+            memory.since = now
 
-        if (over or decided_at % EPOCH_S == 0) and memory[VALID_S]:
+        if (over or decided_at % EPOCH_S == 0) and memory.valid_s:
             row = rows[count]
-            row[0], row[1], row[2], row[3] = EPOCH_ROW, decided_at, decided_at - 1, memory[VALID_S]
-            memory[VALID_S] = 0
+            row[0], row[1], row[2], row[3] = EPOCH_ROW, decided_at, decided_at - 1, memory.valid_s
+            memory.valid_s = 0
             count += 1
     return count
 
@@ -119,8 +124,8 @@ class Desaturation(Operator):
 
     def initial_state(self) -> DesaturationState:
         self._limits = np.array(msgspec.structs.astuple(self.settings), np.float64)
-        memory = np.zeros(11)
-        memory[PEAK] = np.nan
+        memory = zeros(_MEMORY)
+        memory.view(_MEMORY)["peak"] = np.nan
         return DesaturationState(np.full(HISTORY_S, np.nan), memory)
 
     def process(self, frame: Frame) -> None:

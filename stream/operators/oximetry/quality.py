@@ -1,10 +1,11 @@
 """Which oximeter readings can be believed. Codes for a lost reading are already NaN by now."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
+from stream.core.fields import fields, zeros
 from stream.core.frame import FROZEN, Evidence, Frame
 from stream.core.jit import kernel
 from stream.core.settings import Settings
@@ -17,8 +18,8 @@ FrozenSeconds = Annotated[int, msgspec.Meta(ge=60, le=3300)]
 
 SPO2, PULSE = 0, 1
 # One channel's memory, and its limits.
-TRUSTED, TRUSTED_AGE, PREVIOUS, STEADY_S, UNCHANGED_S = range(5)
-FALL, RISE, KNEE, CEILING, SETTLE_S, FROZEN_S = range(6)
+_MEMORY = fields("trusted", "trusted_age", "previous", "steady_s", "unchanged_s")
+_LIMITS = fields("fall", "rise", "knee", "ceiling", "settle_s", "frozen_s")
 # A reading is compared with one at most this old.
 MEMORY_S = 30
 # A device that updates every 4 s moves in larger steps. They get only half as much again, because a
@@ -43,39 +44,39 @@ class QualitySettings(Settings, frozen=True):
 
 
 class QualityState(State):
-    memory: np.ndarray
+    memory: Annotated[np.ndarray, _MEMORY]
     #: For how many believed seconds SpO2, and the pulse if there is one, have not moved.
     still_s: int = 0
     frozen: bool = False
 
 
 @kernel
-def _plausible(memory: np.ndarray, limits: np.ndarray, value: float) -> bool:
-    memory[TRUSTED_AGE] += 1
-    if not 0 < value <= limits[CEILING] + 0.5:
+def _plausible(memory: Any, limits: Any, value: float) -> bool:
+    memory.trusted_age += 1
+    if not 0 < value <= limits.ceiling + 0.5:
         return False
-    held_s = min(max(memory[UNCHANGED_S] + 1, memory[TRUSTED_AGE]), MAX_HELD_S)
-    step = value - memory[PREVIOUS]
-    memory[UNCHANGED_S] = memory[UNCHANGED_S] + 1 if step == 0 else 0
-    memory[STEADY_S] = memory[STEADY_S] + 1 if abs(step) <= limits[FALL] else 0
-    memory[PREVIOUS] = value
+    held_s = min(max(memory.unchanged_s + 1, memory.trusted_age), MAX_HELD_S)
+    step = value - memory.previous
+    memory.unchanged_s = memory.unchanged_s + 1 if step == 0 else 0
+    memory.steady_s = memory.steady_s + 1 if abs(step) <= limits.fall else 0
+    memory.previous = value
     allowance = 1 + HELD_ALLOWANCE * (held_s - 1) / (MAX_HELD_S - 1)
-    if memory[TRUSTED] < limits[KNEE]:
+    if memory.trusted < limits.knee:
         allowance *= 2
     if (
-        -limits[FALL] * allowance <= value - memory[TRUSTED] <= limits[RISE] * allowance
-        or memory[TRUSTED_AGE] > MEMORY_S
-        or memory[STEADY_S] >= limits[SETTLE_S]
+        -limits.fall * allowance <= value - memory.trusted <= limits.rise * allowance
+        or memory.trusted_age > MEMORY_S
+        or memory.steady_s >= limits.settle_s
     ):
-        memory[TRUSTED], memory[TRUSTED_AGE] = value, 0
+        memory.trusted, memory.trusted_age = value, 0
         return True
     return False
 
 
 @kernel
 def _screen(
-    memory: np.ndarray,
-    limits: np.ndarray,
+    state: np.ndarray,
+    settings: np.ndarray,
     still_s: int,
     frozen: bool,
     spo2: np.ndarray,
@@ -86,20 +87,21 @@ def _screen(
     """Fills the first two rows of `clean` and `valid`. Where SpO2 proves frozen, the third row of
     `clean` holds the seconds that had been believed; the last result says whether that happened.
     """
+    memory, limits = state.view(_MEMORY), settings.view(_LIMITS)
     froze = False
     for i in range(clean.shape[1]):
         has_spo2 = len(spo2) > 0 and _plausible(memory[SPO2], limits[SPO2], spo2[i])
         has_pulse = len(pulse) > 0 and _plausible(memory[PULSE], limits[PULSE], pulse[i])
-        pulse_frozen = has_pulse and memory[PULSE, UNCHANGED_S] >= limits[PULSE, FROZEN_S]
+        pulse_frozen = has_pulse and memory[PULSE].unchanged_s >= limits[PULSE].frozen_s
         clean[2, i] = 0
         if has_spo2:
-            if memory[SPO2, UNCHANGED_S] == 0 or (has_pulse and memory[PULSE, UNCHANGED_S] == 0):
+            if memory[SPO2].unchanged_s == 0 or (has_pulse and memory[PULSE].unchanged_s == 0):
                 still_s, frozen = 0, False
-            if not frozen and still_s >= limits[PULSE if pulse_frozen else SPO2, FROZEN_S]:
+            if not frozen and still_s >= limits[PULSE if pulse_frozen else SPO2].frozen_s:
                 clean[2, i], frozen, froze = still_s, True, True
             still_s += not frozen
         valid[SPO2, i], valid[PULSE, i] = has_spo2 and not frozen, has_pulse and not pulse_frozen
-        clean[SPO2, i] = min(spo2[i], limits[SPO2, CEILING]) if valid[SPO2, i] else np.nan
+        clean[SPO2, i] = min(spo2[i], limits[SPO2].ceiling) if valid[SPO2, i] else np.nan
         clean[PULSE, i] = pulse[i] if valid[PULSE, i] else np.nan
     return still_s, frozen, froze
 
@@ -121,9 +123,9 @@ class OximetryQuality(Operator):
                 [s.pulse_change_per_s, s.pulse_change_per_s, 0, 250, s.settle_s, s.pulse_frozen_s],
             ],
             np.float64,
-        )
-        memory = np.zeros((2, 5))
-        memory[:, TRUSTED_AGE] = MEMORY_S
+        ).ravel()
+        memory = zeros(_MEMORY, 2)
+        memory.view(_MEMORY)["trusted_age"] = MEMORY_S
         return QualityState(memory)
 
     def process(self, frame: Frame) -> None:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from stream.core.messages import Record
+from stream.core.words import DISCLAIMER
 from stream.sinks.report.stored import NightView
-from stream.sinks.report.words import DISCLAIMER
 
 if TYPE_CHECKING:
     from stream.sinks.store.archive import Archive

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import msgspec
 
 from stream.core.messages import Record
-from stream.sinks.report.words import WORDS, word
+from stream.core.words import WORDS, word
 
 UNKNOWN = "\N{EN DASH}"
 
@@ -91,7 +91,11 @@ def withheld(index: Record) -> str | None:
 
 def warnings(index: Record) -> list[str]:
     """What the reader must know before trusting any figure of this night."""
-    found = [index[key] for key in ("caveat", "models_note", "ahi_note", "clock_note") if index.get(key)]
+    found = [
+        index[key]
+        for key in ("caveat", "models_note", "ahi_note", "clock_note", "resume_note")
+        if index.get(key)
+    ]
     if failed := index.get("failed_operators"):
         found.append(
             f"Part of the scoring failed and was turned off ({', '.join(failed)}): figures may be too low."

@@ -13,14 +13,15 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
+from stream.core.events import RESPIRATORY_KINDS
 from stream.core.messages import Record
 from stream.core.models import Card, ModelSet, read_card
 from stream.core.severity import SEVERITIES, THRESHOLDS
+from stream.core.words import DISCLAIMER, word
 from stream.explain import heat_map
 from stream.sinks.report import figures
 from stream.sinks.report.chart import night_svg
 from stream.sinks.report.stored import NightView
-from stream.sinks.report.words import DISCLAIMER, word
 
 if TYPE_CHECKING:
     from stream.sinks.store.archive import Archive
@@ -51,7 +52,7 @@ def render_report(
     spo2 = signals["spo2"].values if "spo2" in signals else None
     heat = heat_map(spo2, beats if len(beats) else None, models)
     svg = night_svg(view, events, alerts, signals, heat.weights if heat else None)
-    breathing = [event for event in events if event["kind"] != "desaturation"]
+    breathing = [event for event in events if event["kind"] in RESPIRATORY_KINDS]
     return _TEMPLATES.get_template("report.html").render(
         night=view.night,
         index=index,

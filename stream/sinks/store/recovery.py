@@ -53,7 +53,9 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
             texts = await store.call(database.standing_records, row.key)
             resume(store.reopen(row), [msgspec.json.decode(text) for text in texts])
 
+    engine.begun_as = {(row.bed, row.id): row.profile for row in saved.open_nights}
     await _score_journal(store, engine, covered, deliver)
+    engine.begun_as = {}
 
     for row in saved.open_nights:
         if row.bed not in engine.beds or store.night_id(row.bed) != row.id:

@@ -137,12 +137,7 @@ class Store:
                     self._stage_record(current.key, record)
 
     def _stage_record(self, night: int, record: Record) -> None:
-        try:
-            text = msgspec.json.encode(record).decode()
-        except (TypeError, ValueError) as error:
-            message = f"record {record['id']} was dropped ({error}). Operators must emit plain Python values."
-            self.health.problem("bad_record", message)
-            return
+        text = msgspec.json.encode(record).decode()
         self._record += 1
         self._next.records.append((self._record, night, record["type"], record["id"], text))
         self._unsent.append((self._record, record))
@@ -179,14 +174,7 @@ class Store:
             current.traces.flush(self._next.traces)
             self._stage_night(current, ended=False)
         if self.durable:
-            try:
-                data = engine.save(bed) if bed in engine.beds else None
-            except (TypeError, ValueError, NotImplementedError) as error:
-                message = (
-                    f"bed {bed}: its state cannot be saved ({error}), so a restart would cut its night short"
-                )
-                self.health.problem("state_unusable", message)
-                data = None
+            data = engine.save(bed) if bed in engine.beds else None
             self._held.append(_Held(first_batch, now, Snapshot(bed, self.batch, data)))
 
     async def commit(self, delivered: int, last: bool = False) -> None:

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
+from stream.core.alerts import ALERTS
 from stream.core.frame import Frame
 from stream.core.messages import Night, Output, Record
 from stream.sinks.report import figures
@@ -19,7 +20,7 @@ TREND_POINTS = 36
 WATCHED_S = 10.0
 RECENT_RECORDS = 100
 #: Alerts, the most pressing first.
-URGENCY = ("apnea_long", "spo2_low", "rate_high", "rate_rising", "signal_lost")
+URGENCY = tuple(ALERTS)
 INDEX_FIELDS = ("ahi", "ahi_low", "ahi_high", "ahi_source", "severity", "hourly_rate", "valid_hours")
 
 

@@ -13,7 +13,7 @@ from aiohttp import WSCloseCode, web
 
 from replay.errors import InputError
 from stream.core.health import Health, log
-from stream.sinks.report.words import WORDS
+from stream.core.words import WORDS
 from stream.sinks.web.guard import Guard, add_headers
 from stream.sinks.web.settings import Address, HttpSettings
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from replay.chunk import ROLES
 from replay.errors import InputError
+from replay.roles import ROLES
 from replay.signal_names import find_label, listed, recognise
 from stream.core.bed_names import as_bed_name, check_bed_name
 from stream.core.limits import MAX_RATE_HZ, MIN_RATE_HZ

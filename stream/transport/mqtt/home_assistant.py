@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from stream.core.alerts import ALERTS
 from stream.core.frame import EPOCH_S
 from stream.core.messages import Record
 from stream.transport.mqtt import topics
@@ -24,13 +25,6 @@ SENSORS = {
     "spo2_nadir": ("Lowest SpO2", "%"),
     "valid_hours": ("Valid signal", "h"),
     "severity": ("Severity", None),
-}
-ALERTS = {
-    "rate_high": "High event rate",
-    "rate_rising": "Rising event rate",
-    "spo2_low": "Low SpO2",
-    "apnea_long": "Long apnea",
-    "signal_lost": "Signal lost",
 }
 
 
@@ -114,11 +108,11 @@ class Discovery:
             config(
                 "binary_sensor",
                 key,
-                name=name,
+                name=alert.entity,
                 state_topic=alert_topic(bed, key),
                 device_class="problem",
                 payload_on="firing",
                 payload_off="resolved",
             )
-            for key, name in ALERTS.items()
+            for key, alert in ALERTS.items()
         ]

@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal
 import msgspec
 import numpy as np
 
-from replay.chunk import ROLES, Chunk
+from replay.chunk import Chunk
 from replay.errors import InputError
+from replay.roles import ROLES
 from stream.core import limits
 from stream.core.bed_names import check_bed_name
 from stream.core.settings import Settings

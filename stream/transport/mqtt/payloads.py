@@ -8,8 +8,9 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 import numpy as np
 
-from replay.chunk import ROLES, Chunk
+from replay.chunk import Chunk
 from replay.errors import InputError
+from replay.roles import ROLES
 from stream.core import limits
 
 # No JSON text starts with this byte, so both kinds of packet can share a topic.

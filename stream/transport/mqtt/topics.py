@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from replay.chunk import ROLES
 from replay.errors import InputError
+from replay.roles import ROLES
 from stream.core import limits
 from stream.core.bed_names import check_bed_name
 from stream.core.health import Health

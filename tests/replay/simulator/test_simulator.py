@@ -2,10 +2,10 @@ import edfio
 import numpy as np
 import pytest
 
-from replay.chunk import ROLES
 from replay.edf.writer import write_edf
 from replay.errors import InputError
 from replay.recording import ArrayRecording, find_recordings, merge, open_recording
+from replay.roles import ROLES
 from replay.simulator.sensors import simulate
 from tests.replay.files import assert_same, samples
 

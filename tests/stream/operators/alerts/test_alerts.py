@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from replay.recording import ArrayRecording
 from replay.simulator.sensors import simulate
 from replay.simulator.sleeper import SimulatedEvent
+from stream.core.alerts import ALERTS
 from stream.core.frame import Frame, Tick
 from stream.core.models import ModelSet
 from stream.engine.config import Config
 from stream.engine.scoring import score
-from stream.operators.alerts.operator import NAMES, Alerts
+from stream.operators.alerts.operator import Alerts
 from stream.operators.alerts.settings import AlertSettings
 from stream.operators.base import Context
 from tests.support import same_in_any_frames
@@ -139,7 +140,7 @@ def test_a_lost_sensor_and_the_end_of_the_night_resolve_nothing():
         pause_s=steps((2 * HOUR - 1, 0), (1, 60), (3 * HOUR, NAN)),
     )
     records += empty(alerts, 5 * HOUR, silent_s=600) + empty(alerts, 5 * HOUR, final=True)
-    assert sorted((r["name"], r["state"]) for r in records) == sorted((name, "firing") for name in NAMES)
+    assert sorted((r["name"], r["state"]) for r in records) == sorted((name, "firing") for name in ALERTS)
 
 
 @pytest.mark.parametrize("lost_s", [40 * MIN, 3 * HOUR])
@@ -220,7 +221,7 @@ def test_alerts_alternate_and_ignore_the_frame_length(seed, chunk):
     records = run(**night)
     assert len(records) > 10
     assert run(chunk=chunk, **night) == records
-    for name in NAMES:
+    for name in ALERTS:
         seen = states(records, name)
         assert seen == (["firing", "resolved"] * len(seen))[: len(seen)]
 

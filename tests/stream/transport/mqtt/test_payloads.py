@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from replay.chunk import ROLES, Chunk
+from replay.chunk import Chunk
 from replay.errors import InputError
+from replay.roles import ROLES
 from stream.core import limits
 from stream.core.health import Health
 from stream.core.messages import EndNight

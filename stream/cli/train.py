@@ -1,0 +1,5 @@
+"""`apneastream train`."""
+
+import importlib
+
+command = importlib.import_module("stream.training.train").command

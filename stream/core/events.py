@@ -1,0 +1,20 @@
+"""The kinds of event. A new one is declared here and emitted by an operator; the rest follows."""
+
+from typing import NamedTuple
+
+
+class EventKind(NamedTuple):
+    label: str
+    #: What must have had usable signal, `breathing` or `oxygen`, for a count of 0 to mean none.
+    needs: tuple[str, ...]
+    #: It is part of the AHI, and opens a window of hypoxic burden.
+    respiratory: bool = False
+
+
+EVENT_KINDS = {
+    "apnea": EventKind("Apnea", ("breathing",), respiratory=True),
+    "hypopnea": EventKind("Hypopnea", ("breathing", "oxygen"), respiratory=True),
+    "desaturation": EventKind("Oxygen dip", ("oxygen",)),
+}
+
+RESPIRATORY_KINDS = tuple(name for name, kind in EVENT_KINDS.items() if kind.respiratory)

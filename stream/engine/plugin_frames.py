@@ -1,0 +1,78 @@
+"""Keeps a user's operator from harming the rest: it works on a copy, and what it adds is checked."""
+
+import copy
+from numbers import Real
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from stream.core.frame import Frame
+from stream.core.messages import Record
+from stream.operators.base import Operator
+
+#: What the index and the sinks read of each type of record, and so what it must have.
+_REQUIRED: dict[str, dict[str, type]] = {
+    "event": {"kind": str, "onset": Real, "duration": Real},
+    "alert": {"name": str, "state": str, "message": str},
+    "epoch": {"model": str, "onset": Real, "duration": Real},
+    "window": {"model": str, "onset": Real, "duration": Real},
+    "beat": {"onset": Real},
+}
+#: These are null when left out.
+_OPTIONAL: dict[str, dict[str, type]] = {
+    "event": {"cause": str, "spo2_drop": Real, "spo2_nadir": Real, "pulse": Real},
+    "alert": {"value": Real},
+    "epoch": {"p_apneic": Real},
+}
+#: Set by the bed and the index, whose readers rely on them.
+_RESERVED = ("bed", "night", "final")
+_MAX_TIME_S = 1e9
+
+
+def process_apart(operator: Operator, frame: Frame) -> None:
+    """Raises, and leaves the frame as it was, if the operator adds something unusable."""
+    own = copy.copy(frame)
+    own.signals = {name: values.copy() for name, values in frame.signals.items()}
+    own.valid = {name: values.copy() for name, values in frame.valid.items()}
+    own.beats, own.rr = frame.beats.copy(), None if frame.rr is None else frame.rr.copy()
+    earlier = [dict(record) for record in frame.records]
+    own.records, own.evidence, own.notes, own.ticks = list(earlier), list(frame.evidence), [], []
+    operator.process(own)
+    known = set(map(id, earlier))
+    records = [_checked(record) for record in own.records if id(record) not in known]
+    notes = [(int(at), str(key), _plain(value)) for at, key, value in own.notes]
+    frame.records += records
+    frame.notes += [note for note in notes if note[1].startswith(operator.name)]
+    frame.signals = own.signals | frame.signals
+
+
+def _checked(record: Record) -> Record:
+    record = {key: value for key, value in _plain(record).items() if key not in _RESERVED}
+    kind = record.get("type")
+    if not isinstance(kind, str) or kind == "index" or not kind.isprintable() or set(kind) & set("/+#"):
+        raise ValueError(f"{kind!r} cannot be the type of an operator's record")
+    if kind == "event":  # Without a length it is a moment.
+        record["onset"] = record.get("onset", record.get("decided_at"))
+        record["duration"] = record.get("duration") or 0.0
+    for key, wanted in _OPTIONAL.get(kind, {}).items():
+        if not isinstance(record.setdefault(key, None), wanted | None):
+            raise ValueError(f"{key} of a record of type {kind} cannot be {record[key]!r}")
+    times = {key: Real for key in ("decided_at", "onset") if key in record or key == "decided_at"}
+    for key, wanted in (times | _REQUIRED.get(kind, {})).items():
+        value = record.get(key)
+        if not isinstance(value, wanted) or (isinstance(value, int | float) and abs(value) > _MAX_TIME_S):
+            what = "text" if wanted is str else "seconds of the night"
+            raise ValueError(f"a record of type {kind} needs {key} as {what}, not {value!r}")
+    return record
+
+
+def _plain(value: Any) -> Any:
+    """As JSON would give it back: NumPy's values as Python's, and None for NaN."""
+    return msgspec.json.decode(msgspec.json.encode(value, enc_hook=_from_numpy))
+
+
+def _from_numpy(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"a record cannot hold a {type(value).__name__}")
