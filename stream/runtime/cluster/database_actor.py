@@ -12,7 +12,7 @@ import ray
 from replay.errors import InputError
 from stream.sinks.store.archive import Archive
 from stream.sinks.store.database import Database
-from stream.sinks.store.schema import connect, night_key
+from stream.sinks.store.schema import NIGHT_TABLES, connect, night_key
 
 # The database actors of a coordinator that was killed take a moment to follow it.
 LOCK_WAIT_S = 60.0
@@ -37,8 +37,8 @@ class DatabaseActor:
         return getattr(self._database, method)(*arguments)
 
     @ray.method(concurrency_group="readers")
-    def query(self, sql: str, parameters: Sequence[Any]) -> list[Any]:
-        return Archive(self._folder).query(sql, parameters)
+    def archive(self, method: str, sql: str, parameters: Sequence[Any]) -> Any:
+        return getattr(Archive(self._folder), method)(sql, parameters)
 
 
 def start_database(folder: Path) -> Any:
@@ -85,22 +85,29 @@ class RemoteDatabase:
 
 class RemoteArchive(Archive):
     def __init__(self, database_actor: Any) -> None:
+        super().__init__(RemoteDatabase.folder)
         self._database_actor = database_actor
 
     def query(self, sql: str, parameters: Sequence[Any] = ()) -> list[Any]:
+        return list(self._ask("query", sql, parameters))
+
+    def change(self, sql: str, parameters: Sequence[Any] = ()) -> tuple[int, int]:
+        changed, row = self._ask("change", sql, parameters)
+        return changed, row
+
+    def _ask(self, method: str, sql: str, parameters: Sequence[Any]) -> Any:
         try:
-            rows: list[Any] = _answer(self._database_actor.query.remote(sql, parameters))
+            return _answer(self._database_actor.archive.remote(method, sql, parameters))
         except OSError as error:
             raise InputError(f"{error}. Try again shortly.") from error
-        return rows
 
     @contextmanager
     def local_folder(self, bed: str, night: str) -> Iterator[Path]:
         """A temporary copy of the night."""
         with tempfile.TemporaryDirectory(prefix="apneastream-") as folder:
-            with closing(connect(Path(folder), create=True)) as db, db:
+            with closing(connect(Path(folder), "create")) as db, db:
                 db.execute("BEGIN")
-                for table, column in (("nights", "key"), ("records", "night"), ("traces", "night")):
+                for table, column in (("nights", "key"), *((table, "night") for table in NIGHT_TABLES)):
                     if rows := self.query(
                         f"SELECT * FROM {table} WHERE {column} = ?", (night_key(bed, night),)
                     ):

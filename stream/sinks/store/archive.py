@@ -1,8 +1,9 @@
-"""Reading stored nights."""
+"""Reading stored nights, and keeping what people add to them."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,10 +12,15 @@ import numpy as np
 
 from replay.errors import InputError
 from stream.core.messages import Record
-from stream.sinks.store.schema import FILE_NAME, connect, night_key
+from stream.sinks.store.decoding import decode_object, decode_record
+from stream.sinks.store.schema import FILE_NAME, Purpose, connect, night_key
 from stream.sinks.store.traces import BEATS, TRACE_HZ
 
-_NIGHT = "SELECT bed, id, start, profile, simulated, ended, duration_s FROM nights"
+_NIGHT = "bed, id, start, profile, simulated, ended, duration_s"
+# Only stretches with a usable value are stored as traces.
+_HAS_SIGNAL = "EXISTS (SELECT 1 FROM traces WHERE traces.night = key)"
+_NOT_TEXT = "that text is not valid Unicode. Type it again."
+_ARRIVED = "coalesce((SELECT at FROM arrivals WHERE arrivals.night = key), updated_at)"
 
 
 class StoredNight(NamedTuple):
@@ -42,21 +48,38 @@ class Archive:
         self.folder = Path(folder)
 
     def query(self, sql: str, parameters: Sequence[Any] = ()) -> list[Any]:
-        with closing(connect(self.folder)) as db:
+        with self._open("read") as db:
+            return db.execute(sql, parameters).fetchall()
+
+    def change(self, sql: str, parameters: Sequence[Any] = ()) -> tuple[int, int]:
+        """Run one statement that writes. Returns how many rows it changed, and the newest row's number."""
+        with self._open("write") as db:
+            db.execute("PRAGMA secure_delete=ON")
+            cursor = db.execute(sql, parameters)
+            return cursor.rowcount, cursor.lastrowid or 0
+
+    @contextmanager
+    def _open(self, purpose: Purpose) -> Iterator[sqlite3.Connection]:
+        with closing(connect(self.folder, purpose)) as db:
             try:
-                return db.execute(sql, parameters).fetchall()
+                yield db
             except sqlite3.Error as error:
                 path = self.folder / FILE_NAME
                 raise InputError(f"{path}: {error}. Check the disk, or restore from a backup.") from error
+            except UnicodeEncodeError as error:
+                raise InputError(_NOT_TEXT) from error
+            except OverflowError as error:
+                raise InputError("that number is too large for anything that is stored.") from error
 
-    def nights(self, bed: str | None = None) -> list[StoredNight]:
-        """By bed, each bed's oldest first."""
-        where, parameters = ("", ()) if bed is None else ("WHERE bed = ?", (bed,))
-        rows = self.query(f"{_NIGHT} {where} ORDER BY bed, NOT ended, start, updated_at", parameters)
-        return [_stored_night(row) for row in rows]
+    def nights(self, bed: str | None = None, blank: bool = False) -> list[StoredNight]:
+        """By bed, in the order in which they arrived, with a night in progress last.
+
+        A night without one usable sample is no sleep, and is left out unless `blank` is set.
+        """
+        return [night for _, night in nights_by_arrival([self], bed, blank)]
 
     def night(self, bed: str, night: str) -> StoredNight | None:
-        rows = self.query(f"{_NIGHT} WHERE key = ?", (night_key(bed, night),))
+        rows = self.query(f"SELECT {_NIGHT} FROM nights WHERE key = ?", (night_key(bed, night),))
         return _stored_night(rows[0]) if rows else None
 
     def records(
@@ -68,7 +91,7 @@ class Archive:
         rows = self.query(
             f"SELECT json FROM records WHERE night = ? {only} ORDER BY seq", (night_key(bed, night), *wanted)
         )
-        records = (msgspec.json.decode(text) for (text,) in rows)
+        records = (self._decode(decode_record, bed, night, text) for (text,) in rows)
         return [record for record in records if record["decided_at"] >= since_s]
 
     def latest(self, bed: str, night: str, type: str) -> Record | None:
@@ -77,7 +100,7 @@ class Archive:
             "WHERE seq = (SELECT max(seq) FROM records WHERE night = ? AND type = ?)",
             (night_key(bed, night), type),
         )
-        return msgspec.json.decode(rows[0][0]) if rows else None
+        return self._decode(decode_record, bed, night, rows[0][0]) if rows else None
 
     def signals(
         self,
@@ -119,6 +142,80 @@ class Archive:
         # Blocks scored again after a crash overlap those written before it.
         return beats[np.unique(beats[:, 0], return_index=True)[1]]
 
+    def note(self, bed: str, night: str) -> str:
+        """Empty if there is none."""
+        rows = self.query("SELECT text FROM notes WHERE night = ?", (night_key(bed, night),))
+        return str(rows[0][0]) if rows else ""
+
+    def set_note(self, bed: str, night: str, text: str) -> None:
+        self._add(bed, night, "notes", text=text)
+
+    def edits(self, bed: str, night: str) -> list[dict[str, Any]]:
+        """Oldest first, each with its `id` and the Unix time `at` which it was made."""
+        rows = self.query(
+            "SELECT id, at, json FROM edits WHERE night = ? ORDER BY id", (night_key(bed, night),)
+        )
+        return [self._decode(decode_object, bed, night, text) | {"id": id, "at": at} for id, at, text in rows]
+
+    def add_edit(self, bed: str, night: str, edit: dict[str, Any]) -> int:
+        """Returns its id, which no other edit in this archive has had."""
+        return self._add(bed, night, "edits", at=time.time(), json=_json(edit))
+
+    def undo_edit(self, bed: str, night: str, id: int | None = None) -> bool:
+        """Remove that edit, or else the night's newest. False if there is none."""
+        changed, _ = self.change(
+            "DELETE FROM edits WHERE night = ?1 "
+            "AND id = coalesce(?2, (SELECT max(id) FROM edits WHERE night = ?1))",
+            (night_key(bed, night), id),
+        )
+        return bool(changed)
+
+    def acknowledgements(self, bed: str, night: str) -> dict[str, dict[str, Any]]:
+        """By the alert's name."""
+        rows = self.query("SELECT name, json FROM acknowledgements WHERE night = ?", (night_key(bed, night),))
+        return {name: self._decode(decode_object, bed, night, text) for name, text in rows}
+
+    def standing_acknowledgements(self) -> dict[tuple[str, str], dict[str, dict[str, Any]]]:
+        """Those of every night in progress and of every watched bed, by (bed, night)."""
+        found: dict[tuple[str, str], dict[str, dict[str, Any]]] = {}
+        for bed, night, name, text in self.query(
+            "SELECT bed, id, name, json FROM acknowledgements JOIN nights ON key = night "
+            "WHERE NOT ended OR bed IN (SELECT bed FROM watched)"
+        ):
+            with suppress(ValueError):  # The alert then sounds again, which is the safe side.
+                found.setdefault((bed, night), {})[name] = decode_object(text)
+        return found
+
+    def set_acknowledgement(self, bed: str, night: str, name: str, mark: dict[str, Any] | None) -> None:
+        """None takes it back."""
+        if mark is None:
+            key = night_key(bed, night)
+            self.change("DELETE FROM acknowledgements WHERE night = ? AND name = ?", (key, name))
+        else:
+            self._add(bed, night, "acknowledgements", name=name, json=_json(mark))
+
+    def _add(self, bed: str, night: str, table: str, **columns: Any) -> int:
+        # One statement, so that a night that expires meanwhile leaves no row behind.
+        changed, row = self.change(
+            f"REPLACE INTO {table} (night, {', '.join(columns)}) "
+            f"SELECT key{', ?' * len(columns)} FROM nights WHERE key = ?",
+            (*columns.values(), night_key(bed, night)),
+        )
+        if not changed:
+            raise InputError(
+                f"bed {bed!r} has no stored night {night!r}. `apneastream nights list` shows them all."
+            )
+        return row
+
+    def _decode(self, decode: Callable[[str], Record], bed: str, night: str, text: str) -> Record:
+        try:
+            return decode(text)
+        except ValueError as error:
+            raise InputError(
+                f"{self.folder}: a stored record of bed {bed!r}, night {night} is damaged ({error}). "
+                "Restore the folder from a backup, or replay the night's recording."
+            ) from error
+
     @contextmanager
     def local_folder(self, bed: str, night: str) -> Iterator[Path]:
         """A folder on this machine from which another process can read this night meanwhile."""
@@ -147,6 +244,23 @@ def find_archives(folder: Path) -> list[Archive]:
     workers = sorted(path.parent for path in folder.glob(f"worker-*/{FILE_NAME}"))
     own = [folder] if (folder / FILE_NAME).exists() or not workers else []
     return [Archive(place) for place in own + workers]
+
+
+def nights_by_arrival(
+    archives: Iterable[Archive], bed: str | None = None, blank: bool = False
+) -> list[tuple[Archive, StoredNight]]:
+    """`Archive.nights` over several archives, each night with the one that holds it."""
+    where = ["bed = ?"] * (bed is not None) + [_HAS_SIGNAL] * (not blank)
+    sql = f"SELECT bed, NOT ended, {_ARRIVED}, {_NIGHT} FROM nights WHERE {' AND '.join(where) or 1}"
+    found = [(row, archive) for archive in archives for row in archive.query(sql, [bed] * (bed is not None))]
+    return [(archive, _stored_night(row[3:])) for row, archive in sorted(found, key=lambda pair: pair[0])]
+
+
+def _json(value: dict[str, Any]) -> str:
+    try:
+        return msgspec.json.encode(value).decode()
+    except UnicodeError as error:
+        raise InputError(_NOT_TEXT) from error
 
 
 def _stored_night(row: Sequence[Any]) -> StoredNight:

@@ -15,13 +15,19 @@ import filelock
 
 from replay.errors import InputError
 from stream.sinks.store.receipts import KEPT
-from stream.sinks.store.schema import connect
+from stream.sinks.store.schema import NIGHT_TABLES, connect
 from stream.sinks.store.traces import TraceRow
 
 # Each statement gives up the GIL and must win it back from the loop, so rows go in by the hundred.
 # Powers of two keep the number of distinct statements to prepare small.
 _ROWS_PER_STATEMENT = (1024, 256, 64, 16, 4, 2, 1)
 _DAY_S = 86_400
+#: Puts a night (key, bed, now) after the bed's others, even if this machine's clock was set back.
+ARRIVE = (
+    "INSERT OR IGNORE INTO arrivals SELECT ?1, max(?3, coalesce(max(coalesce(at, updated_at)) + 1e-4, 0)) "
+    "FROM nights LEFT JOIN arrivals ON night = key WHERE bed = ?2 AND ended AND key != ?1 "
+    "AND (at IS NOT NULL OR updated_at < ?3)"
+)
 
 
 class Progress(NamedTuple):
@@ -70,6 +76,8 @@ class Commit:
     nights: dict[int, NightRow] = field(default_factory=dict)
     records: list[RecordRow] = field(default_factory=list)
     traces: list[TraceRow] = field(default_factory=list)
+    #: bed -> JSON, or None to forget the bed.
+    watched: dict[str, str | None] = field(default_factory=dict)
 
 
 class Saved(NamedTuple):
@@ -80,6 +88,7 @@ class Saved(NamedTuple):
     snapshots: list[Snapshot]
     open_nights: list[NightRow]
     receipts: list[tuple[int, bytes]]
+    watched: list[tuple[str, str]]
 
 
 class Database:
@@ -93,7 +102,7 @@ class Database:
         self.folder = folder
         self._folder_lock = lock_folder(folder, lock_wait_s)
         try:
-            self._db = connect(folder, create=True)
+            self._db = connect(folder, "create")
         except InputError:
             self._folder_lock.release()
             raise
@@ -127,6 +136,7 @@ class Database:
             [Snapshot(*row) for row in self._select("SELECT * FROM snapshots")],
             [NightRow(*row) for row in self._select("SELECT * FROM nights WHERE NOT ended")],
             self._select("SELECT * FROM receipts ORDER BY count"),
+            self._select("SELECT * FROM watched"),
         )
 
     def journal_after(self, batch: int) -> list[tuple[int, bytes]]:
@@ -166,6 +176,12 @@ class Database:
             self._insert("REPLACE INTO nights", commit.nights.values())
             self._insert("INSERT OR IGNORE INTO records", commit.records)
             self._insert("REPLACE INTO traces", commit.traces)
+            for night in commit.nights.values():
+                if night.ended:
+                    db.execute(ARRIVE, (night.key, night.bed, night.updated_at))
+            self._insert("REPLACE INTO watched", [row for row in commit.watched.items() if row[1]])
+            for bed in [bed for bed, text in commit.watched.items() if text is None]:
+                db.execute("DELETE FROM watched WHERE bed = ?", (bed,))
 
     def end_requests(self) -> list[tuple[str, str]]:
         """(bed, id) of the nights in progress that a command has asked to end."""
@@ -181,7 +197,7 @@ class Database:
         if old:
             with self._transaction() as db:
                 db.execute("PRAGMA secure_delete=ON")
-                for table in ("records", "traces", "end_requests"):
+                for table in NIGHT_TABLES:
                     db.execute(f"DELETE FROM {table} WHERE night = ?", old[0])
                 db.execute("DELETE FROM nights WHERE key = ?", old[0])
                 db.execute("PRAGMA secure_delete=FAST")

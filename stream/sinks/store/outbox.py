@@ -6,10 +6,9 @@ from collections.abc import Awaitable, Callable, Sequence
 from itertools import islice, takewhile
 from typing import Protocol
 
-import msgspec
-
 from stream.core.health import Health
 from stream.core.messages import Record
+from stream.sinks.store.decoding import decode_record
 
 SEND_RECORDS = 500
 # The newest records are also held in memory: that spares a read, and serves while the disk is full.
@@ -118,4 +117,10 @@ class Outbox:
             )
             self._health.problem("outbox_lost", message, missing)
             return last_on_disk, []
-        return stored[-1][0], [msgspec.json.decode(text) for _, text in stored]
+        records = []
+        for _, text in stored:
+            try:
+                records.append(decode_record(text))
+            except ValueError as error:
+                self._health.problem("outbox_lost", f"a stored record is damaged and is not sent: {error}")
+        return stored[-1][0], records

@@ -4,12 +4,11 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING
 
-import msgspec
-
 from stream.core.health import log
 from stream.core.messages import Message, Night, Output, Record, Shed
 from stream.sinks.store import journal
 from stream.sinks.store.database import Saved
+from stream.sinks.store.decoding import decode_object, decode_record
 from stream.sinks.store.store import Store
 
 if TYPE_CHECKING:
@@ -31,6 +30,14 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
     if not store.durable:
         return 0.0
 
+    def read(decode: Callable[[str], Record], text: str) -> Record:
+        try:
+            return decode(text)
+        except ValueError as error:
+            store.health.problem("state_unusable", f"a stored record is damaged and is passed over: {error}")
+            return {}
+
+    store.watched = {bed: facts for bed, text in saved.watched if (facts := read(decode_object, text))}
     covered = {snapshot.bed: snapshot.batch for snapshot in saved.snapshots}
     unusable = set()
     for bed, _, data in saved.snapshots:
@@ -51,7 +58,7 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
     for row in saved.open_nights:
         if row.bed not in unusable:
             texts = await store.call(database.standing_records, row.key)
-            resume(store.reopen(row), [msgspec.json.decode(text) for text in texts])
+            resume(store.reopen(row), [record for text in texts if (record := read(decode_record, text))])
 
     engine.begun_as = {(row.bed, row.id): row.profile for row in saved.open_nights}
     await _score_journal(store, engine, covered, deliver)

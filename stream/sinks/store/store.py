@@ -64,6 +64,8 @@ class Store:
         self.outbox = Outbox(
             lambda seq, limit: self.call(database.records_after, seq, limit), settings.outbox_records, health
         )
+        #: What `watch` was last told of each bed, in this run or an earlier one.
+        self.watched: dict[str, dict[str, Any]] = {}
         self.batch = 0
         self._record = 0
         self._shed = False
@@ -96,6 +98,14 @@ class Store:
         night = Night(row.bed, row.id, row.start, row.profile, bool(row.simulated))
         self._nights[row.bed] = _OpenNight(night, row.key, TraceBuffer(row.key, row.duration_s))
         return night
+
+    def watch(self, bed: str, facts: dict[str, Any] | None) -> None:
+        """Remember, with the next commit, that a bed is expected back after a stop. None forgets it."""
+        if facts is not None:
+            self.watched[bed] = facts
+            self._next.watched[bed] = msgspec.json.encode(facts).decode()
+        elif self.watched.pop(bed, None) is not None:
+            self._next.watched[bed] = None
 
     def reached(self) -> dict[str, float]:
         """The Unix time, by its own clock, that each night in progress has been scored up to."""
@@ -185,7 +195,7 @@ class Store:
         commit, unsent, newest = self._seal(delivered), self._unsent, self._record
         self._unsent = []
         rows = commit.journal or commit.nights or commit.snapshots or commit.traces or commit.beds
-        if rows or commit.progress.sent != self._sent_stored:
+        if rows or commit.watched or commit.progress.sent != self._sent_stored:
             if not self.durable:
                 try:
                     await self.call(self.database.commit, commit)
@@ -242,10 +252,12 @@ class Store:
                 nights=dict(failed.nights),
                 records=list(failed.records),
                 traces=list(failed.traces),
+                watched=dict(failed.watched),
             )
         failed.journal = newer.journal
         failed.beds.update(newer.beds)
         failed.nights.update(newer.nights)
+        failed.watched.update(newer.watched)
         failed.records += newer.records
         failed.traces += newer.traces
         if (excess := len(failed.records) - UNSAVED_ROWS) > 0:

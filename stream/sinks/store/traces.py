@@ -28,13 +28,14 @@ class TraceRow(NamedTuple):
 class TraceBuffer:
     """Consecutive frames of one night. It keeps bytes, which the garbage collector need not visit."""
 
-    __slots__ = ("_beats", "_night", "_signals", "end", "start")
+    __slots__ = ("_beats", "_blank", "_night", "_signals", "end", "start")
 
     def __init__(self, night: int, start: int) -> None:
         self._night = night
         self.start = self.end = start
         self._signals: dict[str, tuple[int, bytearray]] = {}
         self._beats = bytearray()
+        self._blank = True
 
     def add(self, frame: Frame, rows: list[TraceRow]) -> None:
         """Take a frame, and append to `rows` when a block is complete."""
@@ -50,7 +51,11 @@ class TraceBuffer:
         if len(frame.beats):
             self._beats += frame.beats.tobytes()
         self.end = frame.end
-        if frame.final or self.end - self.start >= BLOCK_S:
+        if self._blank:  # A night is listed from its first trace on, so that one does not wait.
+            count = len(rows)
+            self.flush(rows)
+            self._blank = len(rows) == count
+        elif frame.final or self.end - self.start >= BLOCK_S:
             self.flush(rows)
 
     def flush(self, rows: list[TraceRow]) -> None:

@@ -2,9 +2,7 @@ import asyncio
 import csv
 import io
 import json
-import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,20 +23,8 @@ from stream.sinks.store.database import Database
 from stream.sinks.store.naming import NightNames
 from stream.sinks.store.schema import FILE_NAME
 from tests.stream.feeds import Script, night, until
+from tests.stream.sinks.store.folders import RULES_ONLY, write_sql
 from tests.stream.sinks.store.make_fixture import CRASH_AT_S, END_S, open_night
-
-RULES_ONLY = Config({"models": {"enabled": False}})
-
-
-def write_sql(folder, script):
-    with closing(sqlite3.connect(folder / FILE_NAME)) as db:
-        db.executescript(script)
-
-
-@pytest.fixture
-def format_1(tmp_path):
-    write_sql(tmp_path, Path(__file__).with_name("format_1.sql").read_text())
-    return tmp_path
 
 
 def nights_command(folder, *arguments):
@@ -135,7 +121,7 @@ def test_traces_and_beats_are_what_the_engine_saw(tmp_path):
 
 @pytest.mark.parametrize(
     ("script", "cause"),
-    [("PRAGMA user_version=2", "newer release"), ("PRAGMA application_id=5", "not an apneastream database")],
+    [("PRAGMA user_version=3", "newer release"), ("PRAGMA application_id=5", "not an apneastream database")],
 )
 def test_another_format_is_refused_and_left_alone(format_1, script, cause):
     write_sql(format_1, script)

@@ -1,0 +1,146 @@
+import asyncio
+import os
+import shutil
+import sqlite3
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from replay.chunk import Chunk
+from replay.errors import InputError
+from stream.core.messages import EndNight, Packet
+from stream.runtime.app import build_service
+from stream.sinks.store.archive import Archive
+from stream.sinks.store.database import Database
+from stream.sinks.store.schema import FILE_NAME, NIGHT_TABLES
+from tests.stream.feeds import Script
+from tests.stream.sinks.store.folders import RULES_ONLY, store_nights, write_sql
+
+NIGHT = "20260313T233000Z"
+NOBODY = 65534
+
+
+def dump(folder):
+    with closing(sqlite3.connect(folder / FILE_NAME)) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0], set(db.iterdump())
+
+
+def steady(start, value=96.0, seconds=120):
+    chunk = Chunk("spo2", start, 1.0, np.full(seconds, value, np.float32))
+    return [Packet("a", [chunk], (start, start + seconds)), EndNight("a")]
+
+
+def test_format_1_is_read_as_it_is_and_upgraded_whole_by_the_first_write(format_1):
+    archive, before = Archive(format_1), dump(format_1)
+    assert [night.bed for night in archive.nights()] == ["ended", "open"]
+    assert (archive.note("open", NIGHT), archive.edits("open", NIGHT)) == ("", [])
+    assert archive.standing_acknowledgements() == {}
+    assert dump(format_1) == before
+    archive.set_note("ended", NIGHT, "new mask")
+    version, lines = dump(format_1)
+    assert (before[0], version) == (1, 2) and before[1] < lines
+    assert archive.note("ended", NIGHT) == "new mask"
+
+
+@contextmanager
+def unprivileged():
+    """Root may write anywhere, so it looks on as another user."""
+    if os.getuid():
+        yield
+        return
+    os.setresuid(NOBODY, NOBODY, 0)
+    try:
+        yield
+    finally:
+        os.setresuid(0, 0, 0)
+
+
+def test_a_read_only_folder_is_read_and_refuses_a_note_in_words(format_1):
+    write_sql(format_1, "PRAGMA journal_mode=WAL")
+    with tempfile.TemporaryDirectory(suffix=" ?#%") as name:
+        folder = Path(name)
+        Path(shutil.copy(format_1 / FILE_NAME, folder)).chmod(0o444)
+        folder.chmod(0o555)
+        archive = Archive(folder)
+        with unprivileged():
+            assert archive.latest("ended", NIGHT, "index")["final"]
+            assert len(archive.nights()) == 2 and archive.edits("ended", NIGHT) == []
+            with pytest.raises(InputError, match="permissions"):
+                archive.set_note("ended", NIGHT, "x")
+
+
+def test_what_people_add_is_kept_from_any_thread_and_goes_with_its_night(format_1):
+    archive, text = Archive(format_1), "<b>'); DROP TABLE notes;\0 é\n"
+    with ThreadPoolExecutor(4) as pool:  # They also race to upgrade the folder.
+        ids = list(pool.map(lambda i: archive.add_edit("ended", NIGHT, {"i": i}), range(8)))
+    edits = archive.edits("ended", NIGHT)
+    assert [(edit["id"], edit["i"]) for edit in edits] == sorted(zip(ids, range(8), strict=True))
+    assert edits[0]["at"] == pytest.approx(time.time(), abs=600)
+    assert archive.undo_edit("ended", NIGHT) and archive.undo_edit("ended", NIGHT, min(ids))
+    assert not archive.undo_edit("open", NIGHT, edits[1]["id"])
+    assert archive.edits("ended", NIGHT) == edits[1:-1]
+    assert archive.add_edit("ended", NIGHT, {}) > max(ids)
+
+    for bed in ("ended", "open"):
+        archive.set_note(bed, NIGHT, text)
+        archive.set_acknowledgement(bed, NIGHT, "spo2_low", {"at": 5})
+    assert archive.note("ended", NIGHT) == text
+    assert archive.standing_acknowledgements() == {("open", NIGHT): {"spo2_low": {"at": 5}}}
+    archive.set_acknowledgement("open", NIGHT, "spo2_low", None)
+    assert archive.acknowledgements("open", NIGHT) == {}
+    with pytest.raises(InputError, match="no stored night"):
+        archive.set_note("nobody", NIGHT, "x")
+    with pytest.raises(InputError, match="Unicode"):
+        archive.set_note("open", NIGHT, "\ud800")
+
+    with closing(Database(format_1)) as database:
+        assert database.expire(keep_days=-1e5)
+    for table in NIGHT_TABLES:
+        assert not archive.query(f"SELECT * FROM {table} WHERE night NOT IN (SELECT key FROM nights)")
+    assert (archive.note("ended", NIGHT), archive.note("open", NIGHT)) == ("", text)
+
+
+def test_the_latest_night_is_the_last_to_arrive_whatever_the_clocks_say(tmp_path, monkeypatch):
+    store_nights(tmp_path, steady(1.8e9) + steady(0.0))
+    monkeypatch.setattr(time, "time", lambda: 1000.0)
+    store_nights(tmp_path, steady(1.7e9))
+    assert [night.start for night in Archive(tmp_path).nights("a")] == [1.8e9, 0.0, 1.7e9]
+
+
+def test_a_night_of_nulls_is_not_listed_as_a_sleep(tmp_path):
+    store_nights(tmp_path, steady(1.7e9) + steady(1.8e9, np.nan))
+    assert [night.start for night in Archive(tmp_path).nights()] == [1.7e9]
+    assert len(Archive(tmp_path).nights(blank=True)) == 2
+
+
+@pytest.mark.parametrize("damage", ["substr(json, 1, 40)", "'[1]'", "'{}'", "X'FFFE'", "7"])
+def test_a_damaged_record_gives_a_message_and_the_night_goes_on(format_1, damage):
+    write_sql(format_1, f"UPDATE records SET json = {damage} WHERE type = 'index'")
+    for read in (lambda a: a.records("ended", NIGHT), lambda a: a.latest("ended", NIGHT, "index")):
+        with pytest.raises(InputError, match=f"bed 'ended', night {NIGHT} is damaged"):
+            read(Archive(format_1))
+    service = store_nights(format_1, [])
+    assert service.health.problems["state_unusable"]
+    assert Archive(format_1).latest("open", NIGHT, "index")["final"]
+
+
+def test_watched_beds_outlast_a_stop_until_they_are_forgotten(tmp_path):
+    seen = []
+    for changes in ({"a": {"night": "1"}, "b": {"night": "2"}}, {"a": None}, {}):
+        service = build_service(RULES_ONLY, [Script([], live=False)], state=tmp_path)
+
+        async def main(service=service, changes=changes):
+            running = asyncio.create_task(service.run())
+            await service.ready.wait()
+            seen.append(dict(service.store.watched))
+            for bed, facts in changes.items():
+                service.store.watch(bed, facts)
+            await running
+
+        asyncio.run(main())
+    assert seen == [{}, {"a": {"night": "1"}, "b": {"night": "2"}}, {"b": {"night": "2"}}]
