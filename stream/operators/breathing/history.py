@@ -4,22 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from stream.core.fields import part, position
+from stream.core.fields import part
+from stream.operators.breathing.state import BASELINE_S, HISTORY_S
 
-#: Enough for the longest event and the wait for its desaturation.
-HISTORY_S = 320
-#: The traces. LEVEL and EFFORT are shares of a baseline; COUNTED is 1 for a valid second.
-TRACES = np.dtype([(name, "f4", HISTORY_S) for name in ("spo2", "pulse", "level", "effort", "counted")])
-SPO2, PULSE, LEVEL = position(TRACES, "spo2"), position(TRACES, "pulse"), position(TRACES, "level")
-EFFORT, COUNTED = position(TRACES, "effort"), position(TRACES, "counted")
 #: SpO2 answers to a change in breathing no sooner and no later than this.
 MIN_LAG_S, MAX_LAG_S = 10, 45
 #: A rise of this many points ends a desaturation.
 REBOUND = 2.0
-
-
-def new_history() -> np.ndarray:
-    return np.full((5, HISTORY_S), np.nan, np.float32)
+#: SpO2 within this many points of its peak has not begun to fall.
+WANDER = 1.0
+#: A sigh lifts SpO2 above its usual level, and the way back is no desaturation. So a fall is measured
+#: from no higher than the recent mean plus this many points, or plus half the largest recent fall.
+OVERSHOOT = 1.0
+RISE, FALL = 1.0, -1.0
 
 
 @part
@@ -28,7 +25,7 @@ def mean(trace: np.ndarray, since: float, until: float) -> float:
     total = count = 0.0
     for second in range(int(since), int(until)):
         value = trace[second % HISTORY_S]
-        if value == value:
+        if not np.isnan(value):
             total += value
             count += 1
     return total / count
@@ -36,7 +33,7 @@ def mean(trace: np.ndarray, since: float, until: float) -> float:
 
 @part
 def largest_change(trace: np.ndarray, since: float, until: float, sign: float) -> float:
-    """The largest rise (`sign` 1) or fall (-1) from one second to any later one."""
+    """The largest RISE or FALL from one second to any later one."""
     lowest, change = np.inf, 0.0
     for second in range(int(since), int(until)):
         value = sign * trace[second % HISTORY_S]
@@ -45,6 +42,15 @@ def largest_change(trace: np.ndarray, since: float, until: float, sign: float) -
         elif value - lowest > change:
             change = value - lowest
     return change
+
+
+@part
+def spo2_ceiling(spo2: np.ndarray, onset: float, now: float) -> float:
+    """The highest SpO2 from which the desaturation of an event with this onset is measured."""
+    before = max(onset - BASELINE_S, now - HISTORY_S)
+    usual = mean(spo2, before, onset)
+    swing = largest_change(spo2, before, onset, FALL)
+    return np.inf if np.isnan(usual) else usual + max(OVERSHOOT, swing / 2)
 
 
 @part
@@ -60,14 +66,14 @@ def desaturation(
     peak_at = nadir_at = known_s = 0.0
     for second in range(int(max(event.onset, claimed_until)), int(now)):
         value = np.float64(spo2[second % HISTORY_S])
-        if value != value:
+        if np.isnan(value):
             continue
         known_s += second >= event.end
         if value >= low + REBOUND and drop >= least:
             return drop, nadir, nadir_at, True
         if value >= min(peak, low + REBOUND):
             peak = low = value
-        if value > peak - 1:
+        if value > peak - WANDER:
             peak_at = second
         if value <= low:
             low = value

@@ -26,7 +26,7 @@ from stream.core.fields import fields, median, part, zeros
 from stream.core.jit import kernel
 from stream.core.state import State
 from stream.operators.heart import qrs_envelope
-from stream.operators.heart.qrs_envelope import CLIPPED_SAMPLES, DELAY, ENVELOPE, KEPT, PEAK_REACH, RATE_HZ
+from stream.operators.heart.qrs_envelope import CLIPPED_SAMPLES, DELAY, KEPT, PEAK_REACH, RATE_HZ, TRACES
 
 REFRACTORY_S = 0.2
 #: Within this time of a beat, a much smaller peak is its T wave or its P wave.
@@ -41,7 +41,15 @@ NOISE_PEAK, MIN_CONTRAST = 3.1, 5.0
 #: Costs, in the units of a log likelihood. That of an odd interval is capped: it may be a true one.
 RHYTHM_COST, MAX_RHYTHM_COST, T_WAVE_COST = 3.0, 2.0, 4.0
 #: Rhythm counts half when intervals stray from their median by this share, as in atrial fibrillation.
-UNEVEN = 0.2
+UNEVEN, MAX_STRAY = 0.2, 0.5
+#: The usual size and interval are known after this many beats.
+MIN_BEATS = 3
+#: A typical beat is taken to be at least this share of the recent peaks.
+MIN_LEVEL_SHARE = 0.4
+#: As shares of a typical beat: the highest threshold, the least noise, and the size that has full merit.
+MAX_THRESHOLD_SHARE, MIN_NOISE_SHARE, MAX_MERIT_SHARE = 0.8, 0.02, 1.2
+#: Size keeps some weight however noisy the signal, and breaks a tie.
+MIN_CLARITY, TIE_BREAK = 2.0, 0.01
 #: A second with more lost samples than this could hide a beat.
 MAX_LOST_SAMPLES = 20
 MAX_CANDIDATES = 32
@@ -68,7 +76,7 @@ class QrsState(State):
 
     track: Annotated[np.ndarray, _TRACK]
     candidates: Annotated[np.ndarray, _CANDIDATE]
-    traces: np.ndarray
+    traces: Annotated[np.ndarray, TRACES]
 
     @classmethod
     def new(cls) -> "QrsState":
@@ -158,11 +166,12 @@ def _detect(
     final: bool,
     state: np.ndarray,
     candidate_values: np.ndarray,
-    traces: np.ndarray,
+    trace_values: np.ndarray,
     beats: np.ndarray,
     valid: np.ndarray,
 ) -> int:
     track, candidates = state.view(_TRACK)[0], candidate_values.view(_CANDIDATE)
+    traces = trace_values.ravel().view(TRACES)[0]
     count = 0
     for second in range(len(valid)):
         now = start + second + 1.0
@@ -179,8 +188,8 @@ def _detect(
             count = _settle(track, candidates, now, now, beats, count)
             track.seconds = track.usable = 0
         else:
-            _follow_levels(track, traces[ENVELOPE])
-            _find_candidates(track, candidates, traces[ENVELOPE], now)
+            _follow_levels(track, traces.envelope)
+            _find_candidates(track, candidates, traces.envelope, now)
             _choose(track, candidates, now)
             count = _settle(track, candidates, now - SETTLE_S, now, beats, count)
         # A rhythm that no longer finds beats is forgotten, so that it cannot lock them out.
@@ -208,9 +217,9 @@ def _follow_levels(track: Any, envelope: np.ndarray) -> None:
     settled = track.seconds > 2 or (track.seconds == 2 and not track.flat_s)
     track.usable = settled and peaks > MIN_CONTRAST * floors and peaks > floor
     track.level = peaks
-    if track.beats >= 3:
+    if track.beats >= MIN_BEATS:
         # The beats' own median resists noise. The bounds free it when the gain changes.
-        track.level = min(max(median(track.sizes, track.beats), 0.4 * peaks), peaks)
+        track.level = min(max(median(track.sizes, track.beats), MIN_LEVEL_SHARE * peaks), peaks)
     # The beats of one crowded second raise its floor too, so noise is judged over two.
     track.noise = max(floors, (floor + track.floors[slot - 1]) / 2 if track.seconds > 1 else floor)
 
@@ -242,7 +251,7 @@ def _step_cost(track: Any, rr_s: float, size: float, size_before: float) -> floa
     cost = 0.0
     if rr_s < T_WAVE_S and min(size, size_before) < T_WAVE_SHARE * max(size, size_before):
         cost = T_WAVE_COST
-    if track.beats >= 3:
+    if track.beats >= MIN_BEATS:
         oddness = max(rr_s / track.rr_s, track.rr_s / rr_s) - 1
         cost += min(RHYTHM_COST * oddness, MAX_RHYTHM_COST) / (1 + track.unevenness / UNEVEN)
     return cost
@@ -254,9 +263,9 @@ def _choose(track: Any, candidates: np.ndarray, until_s: float) -> None:
     if not track.usable:
         return
     level = track.level
-    threshold = min(max(BEAT_SHARE * level, NOISE_PEAK * track.noise), 0.8 * level)
+    threshold = min(max(BEAT_SHARE * level, NOISE_PEAK * track.noise), MAX_THRESHOLD_SHARE * level)
     # The clearer the signal, the more a candidate's size counts against the rhythm.
-    weight = np.log(max(level / max(track.noise, 0.02 * level), 2.0))
+    weight = np.log(max(level / max(track.noise, MIN_NOISE_SHARE * level), MIN_CLARITY))
     best, best_score = -1, -_overdue_cost(track, until_s - track.beat_s)
     for i in range(int(track.candidates)):
         this = candidates[i]
@@ -268,8 +277,8 @@ def _choose(track: Any, candidates: np.ndarray, until_s: float) -> None:
             if joined > score:
                 score, this.before = joined, j
         # Being far larger than a beat is no merit, except to break a tie.
-        merit = weight * np.log(min(this.size, 1.2 * level) / threshold)
-        this.score = score + merit + 0.01 * this.size / (this.size + level)
+        merit = weight * np.log(min(this.size, MAX_MERIT_SHARE * level) / threshold)
+        this.score = score + merit + TIE_BREAK * this.size / (this.size + level)
         score = this.score - _overdue_cost(track, until_s - this.time_s)
         if score > best_score:
             best, best_score = i, score
@@ -307,6 +316,7 @@ def _settle(
                 track.sizes[slot], track.intervals[slot] = this.size, rr_s
                 track.beats += 1
                 track.rr_s = median(track.intervals, track.beats)
-                track.unevenness += (min(abs(rr_s / track.rr_s - 1), 0.5) - track.unevenness) / (2 * _RECENT)
+                stray = min(abs(rr_s / track.rr_s - 1), MAX_STRAY)
+                track.unevenness += (stray - track.unevenness) / (2 * _RECENT)
     track.candidates = kept
     return count

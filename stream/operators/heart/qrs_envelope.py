@@ -1,4 +1,4 @@
-"""The ECG's envelope in the QRS band, a second at a time. The loops are shaped to run in parallel lanes."""
+"""The ECG's envelope in the QRS band, a second at a time. The loops are shaped to be vectorised."""
 
 from typing import Any
 
@@ -26,7 +26,8 @@ _KEPT_POWER = 2 * _SMOOTH_REACH
 #: The envelope begins with this many samples of the second before, and lags the ECG by DELAY samples.
 KEPT = 2 * PEAK_REACH
 DELAY = _FILTER_REACH + _SMOOTH_REACH
-_CHANGES, _POWER, ENVELOPE = range(3)
+#: The last second, after what the filters keep of the one before.
+TRACES = np.dtype([(name, "f4", RATE_HZ + _TAPS) for name in ("changes", "power", "envelope")])
 # Larger changes would overflow float32 when squared. They count as lost, like NaN and infinity.
 _LARGEST = np.float32(1e15)
 
@@ -48,9 +49,9 @@ def new_traces() -> np.ndarray:
 
 
 @part
-def advance(track: Any, samples: np.ndarray, traces: np.ndarray) -> tuple[int, int]:
-    """Add a second to `traces[ENVELOPE]`. Returns how many samples were lost, and how many unchanged."""
-    changes, power, envelope = traces[_CHANGES], traces[_POWER], traces[ENVELOPE]
+def advance(track: Any, samples: np.ndarray, traces: Any) -> tuple[int, int]:
+    """Add a second to `traces.envelope`. Returns how many samples were lost, and how many unchanged."""
+    changes, power, envelope = traces.changes, traces.power, traces.envelope
     for i in range(_KEPT_CHANGES):
         changes[i] = changes[RATE_HZ + i]
     for i in range(_KEPT_POWER):
@@ -97,11 +98,11 @@ def peak_and_floor(envelope: np.ndarray) -> tuple[float, float]:
 
 
 @part
-def is_flat_or_clipped(samples: np.ndarray, traces: np.ndarray) -> tuple[bool, bool]:
+def is_flat_or_clipped(samples: np.ndarray, traces: Any) -> tuple[bool, bool]:
     """Does the second only flicker in its last digit? Does it rest on a rail at the top and the bottom?"""
     high, low, step = np.float32(-np.inf), np.float32(np.inf), np.float32(np.inf)
     for i in range(RATE_HZ):
-        change = abs(traces[_CHANGES, _KEPT_CHANGES + i])
+        change = abs(traces.changes[_KEPT_CHANGES + i])
         step = change if 0 < change < step else step
         high = samples[i] if samples[i] > high else high
         low = samples[i] if samples[i] < low else low
