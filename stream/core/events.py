@@ -9,11 +9,15 @@ class EventKind(NamedTuple):
     needs: tuple[str, ...]
     #: It is part of the AHI, and opens a window of hypoxic burden.
     respiratory: bool = False
+    #: What its `cause` may be, besides null.
+    causes: tuple[str, ...] = ()
 
+
+BREATHING_CAUSES = ("obstructive", "central", "mixed")
 
 EVENT_KINDS = {
-    "apnea": EventKind("Apnea", ("breathing",), respiratory=True),
-    "hypopnea": EventKind("Hypopnea", ("breathing", "oxygen"), respiratory=True),
+    "apnea": EventKind("Apnea", ("breathing",), respiratory=True, causes=BREATHING_CAUSES),
+    "hypopnea": EventKind("Hypopnea", ("breathing", "oxygen"), respiratory=True, causes=BREATHING_CAUSES),
     "desaturation": EventKind("Oxygen dip", ("oxygen",)),
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import asdict
 
+from stream.core.events import BREATHING_CAUSES
 from stream.core.fields import fields, part
 from stream.core.settings import Settings
 
@@ -56,7 +57,7 @@ MIXED_EFFORT_RATIO = 2.0
 
 KINDS = ("apnea", "hypopnea")
 APNEA, HYPOPNEA = range(2)
-CAUSES = (None, "obstructive", "central", "mixed")
+CAUSES = (None, *BREATHING_CAUSES)
 UNKNOWN, OBSTRUCTIVE, CENTRAL, MIXED = range(4)
 
 #: The settings as kernels read them. A level is what remains after a drop.
