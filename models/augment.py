@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from stream.evaluation.pulse import imitated_pulse
+
 
 def averaged(spo2: np.ndarray, window_s: int) -> np.ndarray:
     """A trailing mean, as an oximeter with a longer averaging time shows."""
@@ -114,3 +116,16 @@ def augment_beats(beats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if rng.random() < 0.3:
         beats = with_beat_dropouts(beats, rng, rng.uniform(0, 12))
     return beats
+
+
+def augment_pulse(
+    pulse: np.ndarray | None, beats: np.ndarray | None, duration_s: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A night's own pulse, or else one imitated from its beats, through a random oximeter."""
+    if pulse is None:
+        assert beats is not None
+        beats = augment_beats(beats, rng) if rng.random() < 0.5 else beats
+        pulse = imitated_pulse(beats[:, 0], beats[:, 1], duration_s, rng)
+    if rng.random() < 0.25:  # Some smooth it further, and show it later.
+        pulse = np.round(averaged(pulse, int(rng.integers(2, 9))))
+    return with_dropouts(pulse, rng, rng.uniform(0, 12)) if rng.random() < 0.2 else pulse

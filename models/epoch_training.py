@@ -16,7 +16,7 @@ from torch.nn import functional
 from stream.core.frame import EPOCH_S
 from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
 
-from .augment import augment_beats, augment_spo2, stretched
+from .augment import augment_beats, augment_pulse, augment_spo2, stretched
 from .calibration import EPOCHS_PER_H
 from .epoch_network import EVENT, HYPOPNEA, MINUTE, EpochNetwork
 from .nights import LabelledNight
@@ -95,6 +95,10 @@ def _stretched_targets(rows: np.ndarray, stretch: float, epochs: int) -> np.ndar
     return moved.clip(0, 1).astype(np.float32)
 
 
+def _played(signal: np.ndarray, stretch: float, shift_s: int) -> np.ndarray:
+    return np.roll(signal[(np.arange(int(len(signal) * stretch)) / stretch).astype(int)], shift_s)
+
+
 class _View(NamedTuple):
     rows: np.ndarray
     targets: np.ndarray
@@ -132,10 +136,14 @@ class _Crops:
         stretch = (
             float(np.exp(rng.uniform(*self.plan.stretch))) if rng.random() < self.plan.stretch_share else 1.0
         )
-        spo2 = beats = None
+        spo2 = beats = pulse = None
         if reader.spo2 and night.spo2 is not None:
             spo2 = augment_spo2(night.spo2, rng) if rng.random() < 0.6 else night.spo2
-            spo2 = np.roll(spo2[(np.arange(int(len(spo2) * stretch)) / stretch).astype(int)], shift_s)
+            spo2 = _played(spo2, stretch, shift_s)
+        if reader.pulse:
+            decoy_night = self.nights[int(rng.integers(len(self.nights)))]
+            heart = decoy_night if rng.random() < self.plan.decoy_share else night
+            pulse = _played(augment_pulse(heart.pulse, heart.beats, heart.duration_s, rng), stretch, shift_s)
         if reader.beats and night.beats is not None:
             beats = night.beats
             if rng.random() < self.plan.decoy_share:
@@ -145,7 +153,7 @@ class _Crops:
             beats = stretched(beats, stretch, shift_s)
         duration_s = max(int(night.duration_s * stretch), self.plan.crop_epochs * EPOCH_S)
         wanted = _stretched_targets(self.targets[i], stretch, duration_s // EPOCH_S)
-        return _View(reader.night(duration_s, spo2, beats), wanted, stretch)
+        return _View(reader.night(duration_s, spo2, beats, pulse), wanted, stretch)
 
     def draw(self) -> tuple[Tensor, Tensor, Tensor]:
         """Signal, memory and targets."""

@@ -38,6 +38,7 @@ class LabelledNight:
     ahi: float | None = None
     #: After the quality check: 1 Hz, NaN where lost.
     spo2: np.ndarray | None = None
+    pulse: np.ndarray | None = None
     #: As `Frame.beats`.
     beats: np.ndarray | None = None
     #: Further signals of the frame that were asked for, at their grid rate.
@@ -103,7 +104,7 @@ def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> 
         log.warning("%s is shorter than a minute and is left out.", entry.paths[0])
         return None
     beats = np.concatenate([frame.beats for frame in frames])
-    spo2 = _join(frames, "spo2_clean")
+    spo2, pulse = _join(frames, "spo2_clean"), _join(frames, "pulse_clean")
     events = [
         (event.onset, event.duration, {"apnea": 0, "hypopnea": 1}.get(event.kind, np.nan))
         for event in labels.events
@@ -117,6 +118,7 @@ def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> 
         events=np.array(events, float) if events else None,
         ahi=entry.ahi,
         spo2=spo2 if spo2 is not None and np.isfinite(spo2).any() else None,
+        pulse=pulse if pulse is not None and np.isfinite(pulse).any() else None,
         beats=beats if np.isfinite(beats[:, 1]).any() else None,
         signals={name: values for name in signals if (values := _join(frames, name)) is not None},
         evidence=_evidence(frames),

@@ -14,14 +14,15 @@ from stream.core.settings import Settings, check_names
 from stream.core.severity import SEVERITIES, THRESHOLDS
 from stream.core.state import Saved, State
 from stream.operators.base import Operator
-from stream.operators.index import headline
+from stream.operators.index import headline, notes
 from stream.operators.index import oxygen as oximetry
 from stream.operators.inference.interval import bounds
 
 SPO2_METHODS = tuple(name for name, method in METHODS.items() if method.reads_spo2)
-DIPS_NOTE = (
-    "Oxygen dips (ODI3) are far more frequent than this: a noisy oximeter, or events that were missed."
-)
+# The first index is due once the models have decided `min_valid_s` of signal. Until then, none is missing.
+DECISION_S = 90
+#: The hypoxic burden counts as measured around breathing events when they were watched for this share.
+BREATHING_SHARE = 0.9
 
 
 class IndexSettings(Settings, frozen=True):
@@ -110,10 +111,18 @@ class Index(Operator):
             frame.ticks.append(tick)
         source = None if ahi is None else next(iter(shares))
         watched_s = state.headline.totals.get("odi3", (0.0,))[0]
-        # The interval was calibrated on adults, and would be a guess for a child.
-        low, high = (None, None) if ahi is None or child else self._interval(ahi, seconds, shares)
         oxygen = oximetry.read(state.oximetry, now_s, final, watched_s, min_valid_s, child)
-        note = self._note(source, ahi, oxygen["odi3"])
+        estimates = headline.estimates(state.headline, min_valid_s)
+        low = high = note = None
+        if ahi is not None and source is not None:
+            against_dips = notes.contradicted(ahi, oxygen["odi3"], self.settings.severity_per_h)
+            note = notes.on_headline(source, against_dips)
+            if not child:  # The interval was calibrated on adults, and would be a guess for a child.
+                low, high = self._interval(ahi, seconds, shares)
+            if against_dips and high is not None:
+                high = max(high, oxygen["odi3"])
+        elif final or now_s > min_valid_s + DECISION_S:
+            note = notes.on_no_headline(seconds, min_valid_s, now_s, state.valid_s, state.notes)
         frame.emit(
             "index",
             now_s,
@@ -123,11 +132,17 @@ class Index(Operator):
             ahi_high=high,
             ahi_source=source,
             ahi_shares={} if ahi is None else {name: round(share, 3) for name, share in shares.items()},
-            severity=None if ahi is None else SEVERITIES[self._grade(ahi)],
-            estimates=headline.estimates(state.headline, min_valid_s),
+            ahi_rule=self._rule(source),
+            severity=self._severity(ahi),
+            severity_low=self._severity(low),
+            severity_high=self._severity(high),
+            estimates=estimates,
             counts=self._counts(),
             hourly_rate=tick.hourly_rate,
             **oxygen,
+            hypoxic_burden_source=None
+            if oxygen["hypoxic_burden"] is None
+            else self._burden_source(watched_s),
             valid_hours=round(max(seconds, 0.0) / 3600, 4),
             quality={
                 role: round(valid_s / max(now_s, 1), 3) for role, valid_s in sorted(state.valid_s.items())
@@ -137,13 +152,18 @@ class Index(Operator):
             **({"severity_per_h": list(self.settings.severity_per_h)} if final else {}),
         )
 
-    def _grade(self, per_h: float) -> int:
-        return bisect_right(self.settings.severity_per_h, per_h)
+    def _severity(self, per_h: float | None) -> str | None:
+        return None if per_h is None else SEVERITIES[bisect_right(self.settings.severity_per_h, per_h)]
 
-    def _note(self, source: str | None, ahi: float | None, odi3: float | None) -> str | None:
-        if source in ("spo2", "fused") and ahi is not None and odi3 is not None:
-            return DIPS_NOTE if self._grade(odi3) - self._grade(ahi) >= 2 else None
-        return METHODS[source].note if source else None
+    def _rule(self, source: str | None) -> str | None:
+        """The dip that makes a hypopnea. The models learned from nights that were scored by 3%."""
+        return source and (self.state.notes.get("hypopnea_rule", "3%") if source == "polygraphy" else "3%")
+
+    def _burden_source(self, watched_s: float) -> str:
+        breathing_s = self.state.headline.totals.get("polygraphy", (0.0,))[0]
+        if breathing_s <= 0:
+            return "desaturations"
+        return "breathing" if breathing_s >= BREATHING_SHARE * watched_s else "mixed"
 
     def _interval(
         self, ahi: float, seconds: float, shares: dict[str, float]

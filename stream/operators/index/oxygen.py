@@ -23,6 +23,8 @@ CIRCULATION_S = 20
 # McGill: a cluster is five falls of 4% within half an hour, and takes up ten minutes at least.
 CLUSTER_FALLS, CLUSTER_WITHIN_S, CLUSTER_MIN_S = 5, 1800, 600
 MCGILL_LEVELS = (90.0, 85.0, 80.0)
+# The score is defined on a night of this length. A shorter one would score too low.
+MCGILL_MIN_S = 6 * 3600
 
 _SUMS = fields("valid_s", "low_s", "nadir", "area")
 #: `depth` is that below baseline which has been counted already.
@@ -146,5 +148,5 @@ def read(
         "t90": round(100 * low_s / valid_s, 2) if enough else None,
         "hypoxic_burden": per_hour(area / 60, watched_s, min_valid_s),
         "spo2_nadir": round(nadir, 1) if valid_s > 0 and nadir < math.inf else None,
-        "mcgill": _mcgill(state) if child and enough else None,
+        "mcgill": _mcgill(state) if child and watched_s >= MCGILL_MIN_S else None,
     }

@@ -1,4 +1,4 @@
-"""What the epoch models read: SpO2 and beats as one row of features per second.
+"""What the epoch models read: SpO2, beats and the pulse as one row of features per second.
 
 Rows are made a block of 30 s at a time, from what is known when that block ends, and never revised.
 A model's blocks end a few seconds before epochs do, so that it can see two more and still decide
@@ -20,6 +20,7 @@ CONTEXT_S = 30
 BEAT_MARGIN_S = 12
 SPO2_COLUMNS = 3  # Valid, level against the baseline, change.
 BEAT_COLUMNS = 6  # Valid, odd beat, then two half seconds of RR in fixed and in personal units.
+PULSE_COLUMNS = 4  # Valid, change, then the level in fixed and in personal units.
 
 _SPO2_BASELINE_S = 120
 _RR_BASELINE_S = 90
@@ -124,6 +125,27 @@ def _beat_rows(beats: np.ndarray, first_end: int, levels: np.ndarray, rows: np.n
     kept.rr_seen, kept.rr_baseline, kept.rr_swing = seen, baseline, swing
 
 
+@kernel
+def _pulse_rows(pulse: np.ndarray, levels: np.ndarray, rows: np.ndarray) -> None:
+    """The pulse is read as the beat interval that it stands for, and keeps the levels of one."""
+    kept = levels.view(LEVELS)[0]
+    seen, baseline, swing = kept.rr_seen, kept.rr_baseline, kept.rr_swing
+    for second in range(len(pulse)):
+        if not pulse[second] > 0:
+            continue
+        value = np.log(60 / pulse[second])
+        seen = min(seen + 1, _RR_SWING_S)
+        baseline += (value - baseline) / min(seen, _RR_BASELINE_S)
+        change = value - baseline
+        swing += (abs(change) - swing) / seen
+        rows[second, SPO2_COLUMNS] = 1
+        if second % EPOCH_S and pulse[second - 1] > 0:  # Not across blocks, which may come one by one.
+            rows[second, SPO2_COLUMNS + 1] = _squash(np.log(pulse[second - 1] / pulse[second]) / 0.03)
+        rows[second, SPO2_COLUMNS + 2] = _squash(change / 0.05)
+        rows[second, SPO2_COLUMNS + 3] = _squash(change / (swing + 0.005))
+    kept.rr_seen, kept.rr_baseline, kept.rr_swing = seen, baseline, swing
+
+
 def new_levels() -> np.ndarray:
     """The running baselines that `Reader.rows` carries from block to block."""
     return zeros(LEVELS)
@@ -139,10 +161,12 @@ class Reader(NamedTuple):
     beats: bool
     #: The decision waits this much longer, so that the two costliest seconds are not neighbours.
     wait_s: int = 0
+    #: The oximeter's own pulse, in place of beats.
+    pulse: bool = False
 
     @property
     def columns(self) -> int:
-        return SPO2_COLUMNS * self.spo2 + BEAT_COLUMNS * self.beats
+        return SPO2_COLUMNS * self.spo2 + BEAT_COLUMNS * self.beats + PULSE_COLUMNS * self.pulse
 
     @property
     def swing_column(self) -> int:
@@ -153,26 +177,40 @@ class Reader(NamedTuple):
         return (block + 1 - LOOK_AHEAD_BLOCKS) * EPOCH_S + self.delay_s
 
     def rows(
-        self, block: int, count: int, spo2: np.ndarray, beats: np.ndarray, levels: np.ndarray
+        self,
+        block: int,
+        count: int,
+        spo2: np.ndarray,
+        beats: np.ndarray,
+        pulse: np.ndarray,
+        levels: np.ndarray,
     ) -> np.ndarray:
-        """`count` blocks from `block` on. `spo2` starts with that block, and is lost where it runs out."""
+        """`count` blocks from `block` on. `spo2` and `pulse` start there, and are lost where they run out."""
         rows = np.zeros((count * EPOCH_S, self.columns), np.float32)
         if self.spo2:
             _spo2_rows(spo2[: len(rows)], levels, rows)
         if self.beats:
             _beat_rows(beats, self.block_end(block), levels, rows, SPO2_COLUMNS * self.spo2)
+        if self.pulse:
+            _pulse_rows(pulse[: len(rows)], levels, rows)
         return rows
 
     def valid(self, rows: np.ndarray) -> np.ndarray:
         """1 for each row that has every signal, else 0."""
-        return rows[:, 0] * rows[:, SPO2_COLUMNS] if self.spo2 and self.beats else rows[:, 0]
+        return rows[:, 0] * rows[:, SPO2_COLUMNS] if self.spo2 and (self.beats or self.pulse) else rows[:, 0]
 
     @property
     def lead_in_s(self) -> int:
         """The row of `night` that holds second 0."""
         return CONTEXT_S + EPOCH_S - self.block_end(0)
 
-    def night(self, duration_s: int, spo2: np.ndarray | None, beats: np.ndarray | None) -> np.ndarray:
+    def night(
+        self,
+        duration_s: int,
+        spo2: np.ndarray | None,
+        beats: np.ndarray | None,
+        pulse: np.ndarray | None = None,
+    ) -> np.ndarray:
         """The `signal` input for a whole night. Step `e + LOOK_AHEAD_BLOCKS` of the output is epoch `e`."""
         before = np.full(EPOCH_S - self.block_end(0), np.nan, np.float32)
         rows = self.rows(
@@ -180,6 +218,7 @@ class Reader(NamedTuple):
             duration_s // EPOCH_S + LOOK_AHEAD_BLOCKS,
             before if spo2 is None else np.concatenate([before, spo2], dtype=np.float32),
             NO_BEATS if beats is None else np.ascontiguousarray(beats, float),
+            before if pulse is None else np.concatenate([before, pulse], dtype=np.float32),
             new_levels(),
         )
         return np.concatenate([np.zeros((CONTEXT_S, self.columns), np.float32), rows])
@@ -187,6 +226,7 @@ class Reader(NamedTuple):
 
 READERS = {
     "spo2": Reader("spo2-rows-1", delay_s=56, spo2=True, beats=False),
+    "oximeter": Reader("spo2-pulse-rows-1", delay_s=55, spo2=True, beats=False, pulse=True),
     "ecg": Reader("beat-rows-1", delay_s=57, spo2=False, beats=True),
     "fused": Reader("spo2-beat-rows-1", delay_s=58, spo2=True, beats=True, wait_s=1),
 }

@@ -1,6 +1,6 @@
-"""A probability for every 30 s epoch, from SpO2, from beats, or from both.
+"""A probability for every 30 s epoch, from SpO2, from beats, or from SpO2 with beats or a pulse.
 
-The three models share one shape (see `models/epoch_network.py`). Each 30 s block goes through the
+The models share one shape (see `models/epoch_network.py`). Each 30 s block goes through the
 network once; the epoch two blocks back is then decided, and a small memory is carried on.
 """
 
@@ -57,6 +57,7 @@ class EpochState(State):
     spo2: bytearray
     beats: bytearray
     rhythm: Rhythm | None
+    pulse: bytearray = bytearray()
     #: The block being filled, or -1 before the first frame.
     block: int = -1
     #: The first epoch whose own block went through the network.
@@ -132,6 +133,8 @@ class EpochOperator(ModelOperator):
             self._begin(frame.start)
         if reader.spo2:
             state.spo2 += frame.signals["spo2_clean"].tobytes()
+        if reader.pulse:
+            state.pulse += frame.signals["pulse_clean"].tobytes()
         if reader.beats and len(frame.beats):
             state.beats += frame.beats.tobytes()
         if frame.final:
@@ -143,17 +146,20 @@ class EpochOperator(ModelOperator):
     def _begin(self, start_s: int) -> None:
         state, reader = self.state, self._reader
         state.block = state.first_epoch = (start_s - reader.block_end(0)) // EPOCH_S + 1
-        if reader.spo2:
-            state.spo2 += np.full(start_s - reader.block_end(state.block - 1), np.nan, np.float32).tobytes()
+        before = np.full(start_s - reader.block_end(state.block - 1), np.nan, np.float32).tobytes()
+        state.spo2 += before * reader.spo2
+        state.pulse += before * reader.pulse
 
     def _take(self, blocks: int, shed: bool) -> list[Job]:
         state, reader, block = self.state, self._reader, self.state.block
         spo2, beats = np.frombuffer(state.spo2, np.float32), np.frombuffer(state.beats).reshape(-1, 3)
-        rows = np.concatenate((state.history, reader.rows(block, blocks, spo2, beats, state.levels)))
+        pulse = np.frombuffer(state.pulse, np.float32)
+        rows = np.concatenate((state.history, reader.rows(block, blocks, spo2, beats, pulse, state.levels)))
         verdicts = [USABLE] * blocks
         state.block += blocks
         state.history = rows[-_HISTORY_S:].copy()
         state.spo2 = state.spo2[blocks * EPOCH_S * spo2.itemsize :]
+        state.pulse = state.pulse[blocks * EPOCH_S * pulse.itemsize :]
         if state.rhythm is not None:
             verdicts = state.rhythm.verdicts(beats, reader.block_end(block), blocks, self.settings)
             needed_from = reader.block_end(state.block - 1) - BEAT_MARGIN_S
@@ -217,6 +223,15 @@ class Spo2Epochs(EpochOperator):
             return {"p_apneic": apneic, "p_apnea": None, "p_hypopnea": None}
         hypopnea = round(apneic * scores[HYPOPNEA_SHARE], 4)
         return {"p_apneic": apneic, "p_apnea": round(apneic - hypopnea, 4), "p_hypopnea": hypopnea}
+
+
+class OximeterEpochs(EpochOperator):
+    """The SpO2 model's target, from SpO2 and the oximeter's own pulse."""
+
+    name = "oximeter_model"
+    model_name = "oximeter"
+    features = READERS[model_name].features
+    needs = (("spo2",), ("pulse",))
 
 
 class FusedEpochs(EpochOperator):

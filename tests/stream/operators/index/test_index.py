@@ -50,7 +50,9 @@ def test_a_model_two_classes_below_the_dips_says_so(per_h, noted):
     for onset in range(0, 3600, 30):
         frame.evidence += [Evidence(name, onset + 30, onset, 30, per_h / 120) for name in ("spo2", "odi3")]
         if onset % 120 == 0:
-            frame.emit("event", onset + 20, kind="desaturation", onset=onset, duration=15, spo2_drop=3)
+            frame.emit(
+                "event", onset + 20, kind="desaturation", onset=onset, duration=15, spo2_drop=3, spo2_nadir=93
+            )
     Index().process(frame)
     last = frame.records[-1]
     assert (last["odi3"], last["ahi_source"]) == (30, "spo2")
@@ -95,8 +97,9 @@ def test_oximetry_figures_match_arithmetic():
 
 @pytest.mark.parametrize(("depth", "mcgill"), [(2, 1), (5, 1), (8, 2), (13, 3), (18, 4)])
 def test_mcgill_score(depth, mcgill):
-    final = final_of(cycles(30, depth), profile="child")
+    final = final_of(cycles(181, depth), profile="child")
     assert final["mcgill"] == mcgill
+    assert final_of(cycles(170, depth), profile="child")["mcgill"] is None
     assert "children" in final["caveat"]
 
 
