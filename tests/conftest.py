@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.browser import browser, page  # noqa: F401
 from tests.support import APNEASTREAM, ROOT, SHARED, Mosquitto, find_program
 
 LSL_ON_LOOPBACK = """\
@@ -34,6 +35,8 @@ def pytest_configure(config):
     lsl = Path(folder.name, "lsl_api.cfg")
     # A session of its own, so that parallel workers do not see each other's outlets.
     lsl.write_text(LSL_ON_LOOPBACK.replace("SESSION", f"tests-{os.getpid()}"))
+    for name in ("APNEASTREAM_NOTIFY_URL", "APNEASTREAM_WEBHOOK_URL"):
+        os.environ.pop(name, None)
     os.environ.update(
         LSLAPICFG=str(lsl),
         ORT_DISABLE_TELEMETRY="1",

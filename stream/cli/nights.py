@@ -36,29 +36,19 @@ def _open(state: Path | None, config: Path | None) -> tuple["Config", list["Arch
     return settings, find_archives(settings.section("state").resolve_folder(state))
 
 
-def _nights(archives: list["Archive"], bed: str | None) -> list[tuple["Archive", "StoredNight"]]:
-    found = [(archive, night) for archive in archives for night in archive.nights(bed)]
-    return sorted(found, key=lambda pair: (pair[1].bed, not pair[1].ended, pair[1].start))
-
-
 def _choose(archives: list["Archive"], bed: str, night: str | None) -> tuple["Archive", "StoredNight"]:
+    """Without `night` the latest to arrive, and one without any usable signal only if there is no other."""
     from replay.errors import InputError
     from stream.core.bed_names import check_bed_name
+    from stream.sinks.store.archive import nights_by_arrival
 
     check_bed_name(bed)
-    found = [pair for pair in _nights(archives, bed) if night in (None, pair[1].id)]
+    every = nights_by_arrival(archives, bed, blank=True)
+    found = [p for p in every if p[1].id == night] if night else nights_by_arrival(archives, bed) or every
     if not found:
         which = "" if night is None else f" {night!r}"
         raise InputError(f"bed {bed!r} has no stored night{which}. `apneastream nights list` shows them all.")
     return found[-1]
-
-
-def _summary(archive: "Archive", night: "StoredNight") -> dict[str, Any]:
-    index = archive.latest(night.bed, night.id, "index") or {}
-    state = "in progress" if not night.ended else "ended" if index.get("final") else "cut short"
-    figures = {name: index.get(name) for name in ("ahi", "ahi_source", "severity", "valid_hours")}
-    facts = {name: getattr(night, name) for name in ("start", "duration_s", "profile", "simulated")}
-    return {"bed": night.bed, "night": night.id, "state": state, **facts, **figures}
 
 
 @command.command("list")
@@ -69,22 +59,41 @@ def list_nights(bed: str | None, as_json: bool, state: Path | None, config: Path
     """Show the stored nights of one bed, or of all."""
     import json
 
+    from replay.errors import InputError
+    from stream.sinks.review.history import night_row
+    from stream.sinks.store.archive import nights_by_arrival
+
+    rows, errors = [], []
+    for archive, night in nights_by_arrival(_open(state, config)[1], bed):
+        try:
+            rows.append(night_row(archive, night))
+        except InputError as error:  # One damaged night must not hide the rest.
+            errors.append(str(error))
+    if as_json:
+        for row in rows:
+            click.echo(json.dumps(row))
+    elif rows or not errors:
+        click.echo(_table(rows) if rows else "No stored nights.")
+    if errors:
+        raise InputError(" ".join(errors))
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
     from stream.core.text_table import figure, table
 
-    summaries = [_summary(*pair) for pair in _nights(_open(state, config)[1], bed)]
-    if as_json:
-        for summary in summaries:
-            click.echo(json.dumps(summary))
-        return
-    if not summaries:
-        click.echo("No stored nights.")
-        return
-    rows = []
-    for s in summaries:
-        marks = ["simulated"] * s["simulated"] + ["child profile"] * (s["profile"] == "child")
-        figures = map(figure, (s["duration_s"] / 3600, s["valid_hours"], s["ahi"]))
-        rows.append((s["bed"], s["night"], s["state"], *figures, s["ahi_source"], ", ".join(marks)))
-    click.echo(table(("Bed", "Night", "State", "Hours", "Valid hours", "AHI", "Source", "Note"), rows))
+    lines = []
+    for row in rows:
+        marks = {"simulated": row["simulated"], "child profile": row["profile"] == "child"}
+        marks |= {
+            "reviewed": row["reviewed"],
+            "".join(filter(str.isprintable, row["note"][:60])): row["note"],
+        }
+        figures = map(figure, (row["duration_s"] / 3600, row["valid_hours"], row["ahi"]))
+        interval = None if row["ahi_low"] is None else f"{row['ahi_low']:.0f}-{row['ahi_high']:.0f}"
+        note = ", ".join(mark for mark, applies in marks.items() if applies)
+        lines.append((row["bed"], row["night"], row["state"], *figures, interval, row["ahi_source"], note))
+    header = ("Bed", "Night", "State", "Hours", "Valid hours", "AHI", "Interval", "Source", "Note")
+    return table(header, lines)
 
 
 def _write(output: str, content: bytes) -> None:
@@ -124,8 +133,9 @@ def report(bed: str, night: str | None, output: str | None, state: Path | None, 
 @click.option(
     "--format",
     "kind",
-    type=click.Choice(["csv", "edf", "jsonl"]),
-    help="Events as CSV or EDF+ annotations, or every record as JSON Lines.  [default: by extension, or csv]",
+    type=click.Choice(["csv", "edf", "jsonl", "labels"]),
+    help="Events as CSV or EDF+ annotations, every record as JSON Lines, or a reviewed night "
+    "added to the folder -o for `evaluate` and `train`.  [default: by extension, or csv]",
 )
 @_output_option
 @_place_options
@@ -133,16 +143,23 @@ def export(
     bed: str, night: str | None, kind: str | None, output: str | None, state: Path | None, config: Path | None
 ) -> None:
     """Export a night, by default the bed's latest."""
-    import msgspec
-
     from stream.sinks.files import file_stem
-    from stream.sinks.report.exports import events_csv, events_edf
+    from stream.sinks.report.exports import events_csv, events_edf, records_jsonl
 
     settings, archives = _open(state, config)
     archive, chosen = _choose(archives, bed, night)
     kind = kind or {".edf": "edf", ".jsonl": "jsonl"}.get(Path(output or "").suffix.lower(), "csv")
+    if kind == "labels":
+        from stream.sinks.review.labels import write_labels
+        from stream.sinks.review.view import NightView
+
+        if output == "-":
+            raise click.UsageError("labels are several files. Give -o a folder.")
+        write_labels(NightView(archive, bed, chosen.id), folder := Path(output or "labelled-nights"))
+        click.echo(f"Added the night to {folder}", err=True)
+        return
     if kind == "jsonl":
-        content = msgspec.json.Encoder().encode_lines(archive.records(bed, chosen.id))
+        content = records_jsonl(archive, bed, chosen.id)
     else:
         write = events_csv if kind == "csv" else events_edf
         content = write(archive, bed, chosen.id, settings.section("report").zone())
@@ -157,8 +174,11 @@ def end(bed: str, state: Path | None, config: Path | None) -> None:
     import time
 
     from replay.errors import InputError
+    from stream.sinks.store.archive import nights_by_arrival
 
-    archive, night = _choose(_open(state, config)[1], bed, None)
+    archives = _open(state, config)[1]
+    _choose(archives, bed, None)
+    archive, night = nights_by_arrival(archives, bed, blank=True)[-1]
     if night.ended:
         raise InputError(
             f"bed {bed!r} has no night in progress. `apneastream nights list` shows its past nights."

@@ -43,7 +43,7 @@ def check_arguments(source: Any, config: Any) -> None:
         raise InputError(f"config must be a Config, not a {type(config).__name__}. Use Config(tables).")
     if isinstance(source, Mapping):
         for role, signal in source.items():
-            if not (isinstance(signal, tuple | list) and len(signal) == 2):
+            if not (isinstance(signal, tuple | list) and len(signal) == 2) or np.isscalar(signal[1]):
                 raise InputError(f"{role} has no rate. Give {{{role!r}: (rate_hz, values)}}.")
         usable = bool(source)
     elif isinstance(source, tuple | list):

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from stream.core.frame import EPOCH_S
 from stream.core.messages import Record
 from stream.core.words import WORDS, word
-from stream.sinks.report.stored import NightView, envelope
+from stream.sinks.review.view import NightView, envelope
 
 if TYPE_CHECKING:
     from stream.sinks.store.archive import Trace

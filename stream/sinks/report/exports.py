@@ -9,9 +9,11 @@ from datetime import datetime, tzinfo
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
+import msgspec
+
 from stream.core.messages import Record
 from stream.core.words import DISCLAIMER
-from stream.sinks.report.stored import NightView
+from stream.sinks.review.view import NightView
 
 if TYPE_CHECKING:
     from stream.sinks.store.archive import Archive
@@ -29,9 +31,15 @@ def events_csv(archive: Archive, bed: str, night_id: str, zone: tzinfo | None = 
     text.write(",".join(("bed", "night", "time", *EVENT_FIELDS, "note")) + "\r\n")
     for event in view.events():
         time = datetime.fromisoformat(event["time"]).astimezone(zone).isoformat(timespec="seconds")
-        notes = ("simulated" if view.night.simulated else None, _unconfirmed(event), event.get("caveat"))
+        notes = (
+            "simulated" if view.night.simulated else None,
+            _unconfirmed(event),
+            event.get("caveat"),
+            view.edits and "reviewed",
+            event["review"],
+        )
         cells = (bed, night_id, time, *map(event.get, EVENT_FIELDS), "; ".join(filter(None, notes)))
-        writer.writerow(map(_as_text, cells))
+        writer.writerow(map(as_text, cells))
     content = text.getvalue()
     # Without the mark, Excel reads other alphabets as its own code page.
     return content.encode("ascii" if content.isascii() else "utf-8-sig")
@@ -47,6 +55,7 @@ def events_edf(archive: Archive, bed: str, night_id: str, zone: tzinfo | None = 
         f"Scored by software. {DISCLAIMER}",
         view.night.simulated and "Simulated",
         view.index.get("caveat"),
+        view.index.get("review_note"),
     )
     annotations = [edfio.EdfAnnotation(0, None, note) for note in notes if note]
     annotations += [
@@ -67,6 +76,16 @@ def events_edf(archive: Archive, bed: str, night_id: str, zone: tzinfo | None = 
     return file.getvalue()
 
 
+def records_jsonl(archive: Archive, bed: str, night_id: str) -> bytes:
+    """Every record as it was scored. After them, a reviewed night has its edits and its reviewed index."""
+    view, records = NightView(archive, bed, night_id), archive.records(bed, night_id)
+    if view.edits:
+        stamp = {key: view.index.get(key) for key in ("bed", "night", "time", "decided_at")}
+        review = {"edits": view.edits, "events": view.events(), "index": view.index}
+        records.append({"type": "review", "id": f"{bed}/{night_id}/review", **stamp, **review})
+    return msgspec.json.Encoder().encode_lines(records)
+
+
 def _unconfirmed(event: Record) -> str | None:
     return "unconfirmed" if event.get("unconfirmed") else None
 
@@ -76,7 +95,7 @@ def _annotation(event: Record) -> str:
     return "".join(filter(str.isprintable, text))  # Control characters are the format's separators.
 
 
-def _as_text(cell: Any) -> Any:
+def as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running a cell as a formula."""
     if isinstance(cell, str) and unicodedata.normalize("NFKC", cell).lstrip().startswith(tuple("=+-@")):
         return f"'{cell}"

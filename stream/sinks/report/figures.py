@@ -93,7 +93,7 @@ def warnings(index: Record) -> list[str]:
     """What the reader must know before trusting any figure of this night."""
     found = [
         index[key]
-        for key in ("caveat", "models_note", "ahi_note", "clock_note", "resume_note")
+        for key in ("caveat", "review_note", "models_note", "ahi_note", "clock_note", "resume_note")
         if index.get(key)
     ]
     if failed := index.get("failed_operators"):

@@ -21,7 +21,7 @@ from stream.core.words import DISCLAIMER, word
 from stream.explain import heat_map
 from stream.sinks.report import figures
 from stream.sinks.report.chart import night_svg
-from stream.sinks.report.stored import NightView
+from stream.sinks.review.view import NightView
 
 if TYPE_CHECKING:
     from stream.sinks.store.archive import Archive

@@ -40,6 +40,8 @@ class ReportSink(Sink):
         self._settings = engine.config.section("report")
         self._several = several
         self._first: tuple[str, str] | None = None
+        #: By (bed, night): where its report lies.
+        self.written: dict[tuple[str, str], Path] = {}
         self._failed_bed: str | None = None
         # One thread: a ward whose nights all end at seven must not crowd out those still scored.
         self._writer = ThreadPoolExecutor(1, "report")
@@ -52,7 +54,7 @@ class ReportSink(Sink):
             )
         folder = self._place.parent if self._is_file else self._place
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"--report {self._place}: {error.strerror}. Choose another place.") from error
         if not os.access(folder, os.W_OK):
@@ -94,6 +96,7 @@ class ReportSink(Sink):
             # Only the same bed's next report shows that the fault has passed.
             if self._failed_bed == night.bed:
                 health.faults.pop("report", None)
+            self.written[night.bed, night.id] = path
             log.info("Report written to %s", path)
 
     def _write_files(self, night: Night, path: Path) -> None:

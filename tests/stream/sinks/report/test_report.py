@@ -26,9 +26,6 @@ from stream.sinks.report.exports import events_csv, events_edf
 from stream.sinks.report.page import render_report
 from stream.sinks.store.archive import Archive
 from stream.sources.recording import RecordingSource
-from tests import browser as fixtures
-
-browser, page = fixtures.browser, fixtures.page
 
 CHILD = '=SUM(1);@é<script>"x"'
 NIGHT_ID = "20260101T230000Z"

@@ -1,0 +1,1 @@
+"""Stored nights as a reviewer has corrected them. Edits lie beside the automatic result, never over it."""
