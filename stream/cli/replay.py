@@ -9,7 +9,7 @@ import click
 from stream.cli.options import SPEED, output_options, reading_options
 
 # With one of these tables in the config, something besides JSON Lines wants the records as they come.
-STREAMING_TABLES = ("webhook", "report", "plugins")
+STREAMING_TABLES = ("webhook", "notify", "report", "plugins")
 
 
 @click.command(short_help="Score recordings as if they were live.")

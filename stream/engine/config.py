@@ -31,6 +31,8 @@ SECTIONS = {
     "http": "stream.sinks.web.settings:HttpSettings",
     "report": "stream.sinks.report.settings:ReportSettings",
     "webhook": "stream.sinks.webhook:WebhookSettings",
+    "notify": "stream.sinks.notify.settings:NotifySettings",
+    "devices": "stream.sources.devices.settings:DeviceTable",
     "state": "stream.sinks.store.settings:StateSettings",
     "service": "stream.runtime.service:ServiceSettings",
     "cluster": "stream.runtime.cluster.settings:ClusterSettings",

@@ -33,6 +33,7 @@ def build_service(
     mqtt_samples: bool = False,
     several_reports: bool = False,
     health: Health | None = None,
+    notify: bool = True,
 ) -> Service:
     """`mqtt` is where records go, and with `mqtt_samples` also a source. `health` is shared with `sources`.
 
@@ -60,7 +61,7 @@ def build_service(
             client_id = settings.client_id or (database.client_id() if state is not None else None)
             link = MqttLink(mqtt, settings, health, client_id=client_id)
             sources = [*sources, MqttSource(link)] if mqtt_samples else sources
-        service = wire(config, sources, health, store, link)
+        service = wire(config, sources, health, store, link, notify)
         if jsonl is not None:
             from stream.sinks.jsonl import JsonlSink
 
@@ -76,7 +77,12 @@ def build_service(
 
 
 def wire(
-    config: Config, sources: Sequence[Source], health: Health, store: "Store | None", link: "MqttLink | None"
+    config: Config,
+    sources: Sequence[Source],
+    health: Health,
+    store: "Store | None",
+    link: "MqttLink | None",
+    notify: bool = True,
 ) -> Service:
     """A service with the outputs that the config and the broker call for."""
     from stream.sinks.store.naming import NightNames
@@ -92,7 +98,11 @@ def wire(
     if (webhook := config.section("webhook")).enabled:
         from stream.sinks.webhook import Webhook
 
-        service.sinks.append(Webhook(webhook, health))
+        service.sinks.append(Webhook(webhook, health, store))
+    if notify and (phone := config.section("notify")).enabled:
+        from stream.sinks.notify.sink import Notifier
+
+        service.sinks.append(Notifier(phone, health, store, service.live))
     if service.live and "record" in config.tables and (record := config.section("record")).folder:
         from stream.sinks.recorder import Recorder
 
@@ -111,10 +121,10 @@ def add_views(
         from stream.sinks.web.server import Web
 
         metrics = Metrics(engine)
-        service.sinks += [
-            metrics,
-            Web(http, engine.config.section("http"), engine, metrics, archive, service.end_night),
-        ]
+        web = Web(http, engine.config.section("http"), engine, metrics, archive, service.end_night)
+        if service.store:
+            web.unsaved_traces = service.store.unsaved_traces  # type: ignore[attr-defined,unused-ignore]
+        service.sinks += [metrics, web]
     if report:
         from stream.sinks.report.sink import ReportSink
 

@@ -1,8 +1,10 @@
 """Records as JSON Lines."""
 
 import asyncio
+import os
 import sys
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -11,6 +13,7 @@ import msgspec
 from replay.errors import InputError
 from stream.core.messages import Output, Record
 from stream.sinks.base import Sink
+from stream.sinks.files import PRIVATE
 
 _ENCODER = msgspec.json.Encoder()
 
@@ -20,11 +23,11 @@ def as_lines(records: Iterable[Record]) -> bytes:
 
 
 def open_lines(path: str | Path, append: bool = False) -> BinaryIO:
-    """`-` is standard output, which stays open when the result is closed."""
+    """`-` is standard output, which stays open when the result is closed. A new file is private."""
     if str(path) == "-":
         return open(sys.stdout.fileno(), "wb", buffering=0, closefd=False)
     try:
-        return open(path, "ab" if append else "wb", buffering=0)
+        return open(path, "ab" if append else "wb", buffering=0, opener=partial(os.open, mode=PRIVATE))
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Give --jsonl another path.") from error
 

@@ -1,11 +1,7 @@
 """Posts each alert record to a URL. The URL is a secret: it is never logged or put in an error."""
 
-import asyncio
-import contextlib
 import os
-from collections import deque
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 from urllib.parse import urlsplit
 
@@ -13,18 +9,16 @@ import msgspec
 
 from replay.errors import InputError
 from stream.core.health import Health
-from stream.core.messages import Output, Record
+from stream.core.messages import Night, Record
 from stream.core.settings import Settings
-from stream.sinks.base import Sink
+from stream.sinks.delivery import Delivery, DeliveryQueue, DeliverySink, Failure
+from stream.sinks.secret_urls import read_secret
 
 if TYPE_CHECKING:
-    import aiohttp
+    from stream.sinks.store.store import Store
 
 URL_VARIABLE = "APNEASTREAM_WEBHOOK_URL"
-MAX_WAITING = 5000
-MAX_PAUSE_S = 60.0
-FLUSH_S = 5.0
-_WORTH_RETRYING = (408, 425, 429)
+_BUSY_OR_AWAY = (408, 425, 429, 502, 503, 504)
 
 
 class WebhookSettings(Settings, frozen=True):
@@ -32,7 +26,8 @@ class WebhookSettings(Settings, frozen=True):
 
     url_file: str | None = None
     timeout_s: Annotated[float, msgspec.Meta(gt=0, le=120)] = 10.0
-    attempts: Annotated[int, msgspec.Meta(ge=1, le=100)] = 6
+    #: Give an alert up after this many attempts. Unset, it is tried for as long as it matters.
+    attempts: Annotated[int, msgspec.Meta(ge=1, le=100)] | None = None
 
     @property
     def enabled(self) -> bool:
@@ -40,18 +35,7 @@ class WebhookSettings(Settings, frozen=True):
 
 
 def _read_url(settings: WebhookSettings) -> str:
-    if settings.url_file:
-        origin = "the file named by url_file in [webhook]"
-        try:
-            url = Path(settings.url_file).expanduser().read_text("utf-8-sig").strip()
-        except (OSError, ValueError) as error:
-            # Not even the path: someone may have put the URL itself there.
-            reason = getattr(error, "strerror", None) or "not text"
-            raise InputError(
-                f"cannot read {origin} ({reason}). It should hold the URL on one line."
-            ) from None
-    else:
-        origin, url = URL_VARIABLE, os.environ.get(URL_VARIABLE, "").strip()
+    url, origin = read_secret(settings.url_file, "webhook", URL_VARIABLE)
     try:
         parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
@@ -62,85 +46,46 @@ def _read_url(settings: WebhookSettings) -> str:
     return url
 
 
-class Webhook(Sink):
-    """Sends one alert at a time, in order, from a task of its own. Does nothing without a URL."""
+class Webhook(DeliverySink):
+    """Sends one alert at a time, in order."""
 
     name = "webhook"
+    batch, max_pause_s, flush_s = 1, 10.0, 5.0
 
-    def __init__(self, settings: WebhookSettings, health: Health, first_pause_s: float = 1.0) -> None:
-        self._settings = settings
-        self._health = health
-        self._first_pause_s = first_pause_s
-        self._waiting: deque[Record] = deque()
-        self._wake = asyncio.Event()
-        self._closing = False
-        self._sending = False
-        self._task: asyncio.Task[None] | None = None
+    def __init__(self, settings: WebhookSettings, health: Health, store: "Store | None" = None) -> None:
+        super().__init__(health, store)
+        self.settings = settings
+        self.queues = [DeliveryQueue(self.name, self.name, self, health, self.store, settings.attempts)]
 
     async def open(self) -> None:
-        if self._settings.enabled:
-            self._task = asyncio.create_task(self._send_all(_read_url(self._settings)))
+        import aiohttp
 
-    async def write(self, outputs: Sequence[Output]) -> None:
-        if self._task is None:
-            return
-        for output in outputs:
-            for record in output.records:
-                if record["type"] == "alert":
-                    if len(self._waiting) >= MAX_WAITING:
-                        self._waiting.popleft()
-                        self._health.problem("webhook_overflow", "The webhook is behind: dropped an alert.")
-                    self._waiting.append(record)
-                    self._wake.set()
-        self._health.queue_depths["webhook_alerts"] = len(self._waiting)
+        self._url = _read_url(self.settings)
+        timeout = aiohttp.ClientTimeout(total=self.settings.timeout_s)
+        self._session = aiohttp.ClientSession(timeout=timeout, cookie_jar=aiohttp.DummyCookieJar())
+        self.queues[0].open()
+
+    def take(self, night: Night, record: Record) -> None:
+        if record["type"] == "alert":
+            self.queues[0].put(night, record, msgspec.json.encode(record).decode())
 
     async def close(self) -> None:
-        if self._task is None:
-            return
-        self._closing = True
-        self._wake.set()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._task, FLUSH_S)
-        self._task = None
-        if unsent := len(self._waiting) + self._sending:
-            self._health.problem(
-                "webhook_unsent", f"Stopped before the webhook took {unsent} alerts.", unsent
-            )
+        async with self._session:
+            await super().close()
 
-    async def _send_all(self, url: str) -> None:
+    async def send(self, deliveries: Sequence[Delivery]) -> tuple[int, Failure | None]:
         import aiohttp
 
-        timeout = aiohttp.ClientTimeout(total=self._settings.timeout_s)
-        async with aiohttp.ClientSession(timeout=timeout, cookie_jar=aiohttp.DummyCookieJar()) as session:
-            while self._waiting or not self._closing:
-                if not self._waiting:
-                    await self._wake.wait()
-                    self._wake.clear()
-                    continue
-                self._sending = True
-                await self._deliver(session, url, msgspec.json.encode(self._waiting.popleft()))
-                self._sending = False
-                self._health.queue_depths["webhook_alerts"] = len(self._waiting)
-
-    async def _deliver(self, session: "aiohttp.ClientSession", url: str, body: bytes) -> None:
-        import aiohttp
-
-        headers = {"Content-Type": "application/json"}
-        for attempt in range(self._settings.attempts):
-            if attempt:
-                await asyncio.sleep(min(self._first_pause_s * 2 ** (attempt - 1), MAX_PAUSE_S))
-            try:
-                # A redirect would hand a patient's alert to an address that nobody configured.
-                async with session.post(url, data=body, headers=headers, allow_redirects=False) as response:
-                    status = response.status
-                if status < 300:
-                    self._health.faults.pop(self.name, None)
-                    return
-                cause, hopeless = f"it answered {status}", status < 500 and status not in _WORTH_RETRYING
-            except (aiohttp.ClientError, OSError, ValueError) as error:
-                # The error's text would quote the URL.
-                cause, hopeless = type(error).__name__, False
-            self._health.faults[self.name] = f"Alerts are not reaching the webhook ({cause})."
-            if hopeless:
-                break
-        self._health.problem("webhook_failed", f"Gave up sending an alert to the webhook ({cause}).")
+        body, headers = deliveries[0].body.encode(), {"Content-Type": "application/json"}
+        try:
+            # A redirect would hand a patient's alert to an address that nobody configured.
+            async with self._session.post(
+                self._url, data=body, headers=headers, allow_redirects=False
+            ) as response:
+                status = response.status
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            return 0, Failure(type(error).__name__)  # The error's text would quote the URL.
+        if status < 300:
+            return 1, None
+        answered = status not in _BUSY_OR_AWAY
+        return 0, Failure(f"it answered {status}", final=answered and status < 500, answered=answered)

@@ -1,5 +1,6 @@
 """The one writer of a state folder. Every method blocks, so the loop calls them in a thread."""
 
+import copy
 import sqlite3
 import tempfile
 import threading
@@ -60,6 +61,8 @@ class Snapshot(NamedTuple):
 
 
 RecordRow = tuple[int, int, str, str, str]
+#: (channel, number) -> (night, JSON) of a message that waits, or None for one that waits no more.
+Deliveries = dict[tuple[str, int], tuple[int, str] | None]
 
 
 @dataclass
@@ -78,6 +81,24 @@ class Commit:
     traces: list[TraceRow] = field(default_factory=list)
     #: bed -> JSON, or None to forget the bed.
     watched: dict[str, str | None] = field(default_factory=dict)
+    deliveries: Deliveries = field(default_factory=dict)
+
+    def copy(self) -> "Commit":
+        return Commit(**{name: copy.copy(rows) for name, rows in vars(self).items()})
+
+    def has_rows(self) -> bool:
+        rows = self.journal or self.nights or self.snapshots or self.traces or self.beds
+        return bool(rows or self.watched or self.deliveries)
+
+    def extend(self, newer: "Commit") -> None:
+        """Take in the next commit's rows. This one's journal is let go: snapshots will replace it."""
+        self.journal = newer.journal
+        self.beds |= newer.beds
+        self.nights |= newer.nights
+        self.records += newer.records
+        self.traces += newer.traces
+        self.watched |= newer.watched
+        self.deliveries |= newer.deliveries
 
 
 class Saved(NamedTuple):
@@ -89,6 +110,7 @@ class Saved(NamedTuple):
     open_nights: list[NightRow]
     receipts: list[tuple[int, bytes]]
     watched: list[tuple[str, str]]
+    deliveries: list[tuple[str, int, str]]
 
 
 class Database:
@@ -137,6 +159,7 @@ class Database:
             [NightRow(*row) for row in self._select("SELECT * FROM nights WHERE NOT ended")],
             self._select("SELECT * FROM receipts ORDER BY count"),
             self._select("SELECT * FROM watched"),
+            self._select("SELECT channel, number, json FROM deliveries ORDER BY number"),
         )
 
     def journal_after(self, batch: int) -> list[tuple[int, bytes]]:
@@ -182,6 +205,25 @@ class Database:
             self._insert("REPLACE INTO watched", [row for row in commit.watched.items() if row[1]])
             for bed in [bed for bed, text in commit.watched.items() if text is None]:
                 db.execute("DELETE FROM watched WHERE bed = ?", (bed,))
+            if commit.deliveries:
+                self._change_deliveries(commit.deliveries)
+
+    def commit_deliveries(self, changes: Deliveries) -> None:
+        with self._transaction():
+            self._change_deliveries(changes)
+
+    def _change_deliveries(self, changes: Deliveries) -> None:
+        self._insert("REPLACE INTO deliveries", [(*key, *row) for key, row in changes.items() if row])
+        gone = [key for key, row in changes.items() if row is None]
+        self._db.executemany("DELETE FROM deliveries WHERE channel = ? AND number = ?", gone)
+
+    def read_note(self, key: str) -> str | None:
+        return next(
+            (text for (text,) in self._select("SELECT text FROM link_notes WHERE key = ?", key)), None
+        )
+
+    def write_note(self, key: str, text: str) -> None:
+        self._select("REPLACE INTO link_notes VALUES (?, ?)", key, text)
 
     def end_requests(self) -> list[tuple[str, str]]:
         """(bed, id) of the nights in progress that a command has asked to end."""

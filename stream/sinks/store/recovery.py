@@ -38,6 +38,8 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
             return {}
 
     store.watched = {bed: facts for bed, text in saved.watched if (facts := read(decode_object, text))}
+    for channel, load in store.delivery_queues.items():
+        load((number, text) for to, number, text in saved.deliveries if to == channel)
     covered = {snapshot.bed: snapshot.batch for snapshot in saved.snapshots}
     unusable = set()
     for bed, _, data in saved.snapshots:

@@ -49,9 +49,24 @@ _FORMAT_2 = {
     "acknowledgements": "night INTEGER NOT NULL, name TEXT NOT NULL, json TEXT NOT NULL, "
     "PRIMARY KEY (night, name)",
     "watched": "bed TEXT PRIMARY KEY, json TEXT NOT NULL",
+    "deliveries": "channel TEXT NOT NULL, number INTEGER NOT NULL, night INTEGER NOT NULL, "
+    "json TEXT NOT NULL, PRIMARY KEY (channel, number)",
+    "link_notes": "key TEXT PRIMARY KEY, text TEXT NOT NULL",
+    "imports": "number INTEGER PRIMARY KEY AUTOINCREMENT, night INTEGER NOT NULL, bed TEXT NOT NULL, "
+    "id TEXT NOT NULL",
 }
 #: The tables whose rows belong to the night in their `night` column, and are deleted with it.
-NIGHT_TABLES = ("records", "traces", "end_requests", "arrivals", "notes", "edits", "acknowledgements")
+NIGHT_TABLES = (
+    "records",
+    "traces",
+    "end_requests",
+    "arrivals",
+    "notes",
+    "edits",
+    "acknowledgements",
+    "deliveries",
+    "imports",
+)
 
 #: "read" leaves an older format as it is, "write" upgrades it, and "create" also makes a missing file.
 Purpose = Literal["read", "write", "create"]

@@ -5,9 +5,10 @@ acknowledged and before any sink sees them. Snapshots only shorten the journal.
 """
 
 import asyncio
+import contextlib
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,7 +25,7 @@ from stream.sinks.store.outbox import Outbox
 from stream.sinks.store.receipts import Receipts
 from stream.sinks.store.schema import night_key
 from stream.sinks.store.settings import StateSettings
-from stream.sinks.store.traces import TraceBuffer
+from stream.sinks.store.traces import TraceBuffer, TraceRow
 
 if TYPE_CHECKING:
     from stream.engine.engine import Engine
@@ -66,12 +67,17 @@ class Store:
         )
         #: What `watch` was last told of each bed, in this run or an earlier one.
         self.watched: dict[str, dict[str, Any]] = {}
+        #: Each is shown the records of every new output, before they are committed.
+        self.readers: list[Callable[[Night, Sequence[Record]], None]] = []
+        #: By channel: what takes up, at a start, the (number, JSON) of the messages that still wait.
+        self.delivery_queues: dict[str, Callable[[Iterable[tuple[int, str]]], None]] = {}
         self.batch = 0
         self._record = 0
         self._shed = False
         self._thread = ThreadPoolExecutor(1, "store")
         self._next = Commit()
         self._unsent: list[tuple[int, Record]] = []
+        self._after_commit: list[Callable[[], None]] = []
         self._nights: dict[str, _OpenNight] = {}
         #: bed -> (the first batch that its snapshot lacks, when that came), oldest first.
         self._dirty: dict[str, tuple[int, float]] = {}
@@ -79,6 +85,8 @@ class Store:
         self._snapshots_at = time.monotonic()
         self._writing: asyncio.Future[None] | None = None
         self._retry_at = 0.0
+        self._failure = ""
+        self._in_flight: list[TraceRow] = []
         self._sent_stored = 0
 
     def call(self, method: Callable[..., Any], *arguments: Any) -> asyncio.Future[Any]:
@@ -106,6 +114,41 @@ class Store:
             self._next.watched[bed] = msgspec.json.encode(facts).decode()
         elif self.watched.pop(bed, None) is not None:
             self._next.watched[bed] = None
+
+    def keep_delivery(self, channel: str, number: int, bed: str, night: str, text: str) -> None:
+        self._next.deliveries[channel, number] = (night_key(bed, night), text)
+
+    def forget_delivery(self, channel: str, number: int) -> None:
+        self._next.deliveries[channel, number] = None
+
+    def after_commit(self, then: Callable[[], None]) -> None:
+        """Call this once what is staged has been stored, or has failed to be."""
+        self._after_commit.append(then)
+
+    async def commit_deliveries(self) -> None:
+        """After the last commit: forget the messages that went out since, or they would go out again."""
+        sent = {key: row for key, row in self._next.deliveries.items() if row is None}
+        with contextlib.suppress(OSError):
+            if sent and not self._hung:
+                await self.call(self.database.commit_deliveries, sent)
+
+    async def read_note(self, key: str) -> str | None:
+        """What the link to the broker has noted of its session."""
+        text: str | None = await self.call(self.database.read_note, key)
+        return text
+
+    async def write_note(self, key: str, text: str) -> None:
+        await self.call(self.database.write_note, key, text)
+
+    @property
+    def _hung(self) -> bool:
+        return self._writing is not None and not self._writing.done()
+
+    def unsaved_traces(self, bed: str, night: str) -> list[TraceRow]:
+        """The rows of this night that the archive may not have yet."""
+        key, current = night_key(bed, night), self._nights.get(bed)
+        rows = [row for row in (*self._in_flight, *self._next.traces) if row.night == key]
+        return rows + (current.traces.rows() if current and current.key == key else [])
 
     def reached(self) -> dict[str, float]:
         """The Unix time, by its own clock, that each night in progress has been scored up to."""
@@ -145,6 +188,8 @@ class Store:
                 self._stage_night(current, frame.final)
                 for record in records:
                     self._stage_record(current.key, record)
+                for reader in self.readers:
+                    reader(night, records)
 
     def _stage_record(self, night: int, record: Record) -> None:
         text = msgspec.json.encode(record).decode()
@@ -190,12 +235,13 @@ class Store:
     async def commit(self, delivered: int, last: bool = False) -> None:
         """Store all that is staged. `delivered` is the newest batch that every sink is done with.
 
-        Live, a failure is reported and the rows are tried again later; otherwise it ends the command.
+        Live, a failure is reported and the rows are tried again later. In a replay, and at the
+        `last` commit of a stop, it ends the command.
         """
         commit, unsent, newest = self._seal(delivered), self._unsent, self._record
-        self._unsent = []
-        rows = commit.journal or commit.nights or commit.snapshots or commit.traces or commit.beds
-        if rows or commit.watched or commit.progress.sent != self._sent_stored:
+        waiting, self._unsent, self._after_commit = self._after_commit, [], []
+        self._in_flight, failed = commit.traces, False
+        if commit.has_rows() or commit.progress.sent != self._sent_stored:
             if not self.durable:
                 try:
                     await self.call(self.database.commit, commit)
@@ -206,7 +252,16 @@ class Store:
                 self._sent_stored = commit.progress.sent
             else:
                 self._keep(commit)
+                failed = True
         self.outbox.add(unsent, newest)
+        for then in waiting:
+            then()
+        if last and (failed or self.health.problems["store_dropped"]):
+            unstored = self.health.problems["store_dropped"] + len(self._next.records)
+            raise InputError(
+                f"stopped without storing all that was scored: {unstored} records and the newest traces are "
+                f"missing from {self.database.folder} ({self._failure}). Free some space, or check the disk."
+            )
 
     def _seal(self, delivered: int) -> Commit:
         commit, held, now = self._next, self._held, time.monotonic()
@@ -222,14 +277,16 @@ class Store:
         return commit
 
     async def _write(self, commit: Commit, last: bool) -> bool:
-        if (self._writing and not self._writing.done()) or (time.monotonic() < self._retry_at and not last):
+        if last and self._writing:
+            await asyncio.wait([self._writing], timeout=STALL_S)
+        if self._hung or (time.monotonic() < self._retry_at and not last):
             return False
         self._writing = self.call(self.database.commit, commit)
         try:
             async with asyncio.timeout(STALL_S):
                 await asyncio.shield(self._writing)
         except OSError as error:
-            cause = str(error) or f"no answer for {STALL_S:.0f} s"
+            cause = self._failure = str(error) or f"no answer for {STALL_S:.0f} s"
             message = (
                 f"cannot store state ({cause}). Scoring goes on, but a crash now would leave a gap. "
                 "Free some disk space, or set state.keep_days."
@@ -243,23 +300,10 @@ class Store:
         return True
 
     def _keep(self, failed: Commit) -> None:
-        """Put a failed commit ahead of the next one. Its journal is let go: snapshots will replace it."""
-        newer = self._next
-        if self._writing and not self._writing.done():  # The thread may still be reading these rows.
-            failed = Commit(
-                snapshots=dict(failed.snapshots),
-                beds=dict(failed.beds),
-                nights=dict(failed.nights),
-                records=list(failed.records),
-                traces=list(failed.traces),
-                watched=dict(failed.watched),
-            )
-        failed.journal = newer.journal
-        failed.beds.update(newer.beds)
-        failed.nights.update(newer.nights)
-        failed.watched.update(newer.watched)
-        failed.records += newer.records
-        failed.traces += newer.traces
+        """Put a failed commit ahead of the next one."""
+        if self._hung:  # The thread may still be reading these rows.
+            failed = failed.copy()
+        failed.extend(self._next)
         if (excess := len(failed.records) - UNSAVED_ROWS) > 0:
             self.health.problem("store_dropped", "the disk is still unusable: records go unstored", excess)
         del failed.records[:-UNSAVED_ROWS], failed.traces[:-UNSAVED_ROWS]

@@ -59,6 +59,12 @@ class TraceBuffer:
             self.flush(rows)
 
     def flush(self, rows: list[TraceRow]) -> None:
+        rows += self.rows()
+        self._signals, self._beats, self.start = {}, bytearray(), self.end
+
+    def rows(self) -> list[TraceRow]:
+        """What has not been flushed."""
+        rows = []
         for source, (start, data) in self._signals.items():
             name = _STORED_AS[source]
             values = np.frombuffer(data, np.float32)
@@ -70,4 +76,4 @@ class TraceBuffer:
         if self._beats:
             data_le = np.frombuffer(self._beats, np.float64).astype("<f8").tobytes()
             rows.append(TraceRow(self._night, BEATS, self.start, self.end, data_le))
-        self._signals, self._beats, self.start = {}, bytearray(), self.end
+        return rows

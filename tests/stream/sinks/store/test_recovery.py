@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from replay.errors import InputError
 from stream.core.inbox import Receipt
 from stream.core.messages import EndNight, Shed, Silence
 from stream.engine.config import Config
@@ -181,11 +182,13 @@ class Careless(Operator):
 
 def test_an_operator_whose_state_and_records_cannot_be_stored_stops_nothing(tmp_path):
     config = Config(RULES_ONLY | {"service": {"keep_nights_open": True}}, [Careless])
-    problems = run(tmp_path, MESSAGES, config).health.problems
-    assert problems["bad_record"] and problems["state_unusable"]
+    assert run(tmp_path, MESSAGES, config).health.problems["operator_failed"]
     run(tmp_path, [])
-    assert all(each.ended for each in Archive(tmp_path).nights())
-    assert stored(Archive(tmp_path)) == unbroken(MESSAGES, CONFIG, end=False)
+    archive, expected = Archive(tmp_path), unbroken(MESSAGES, CONFIG)
+    assert all(each.ended for each in archive.nights())
+    for bed, records in stored(archive).items():
+        assert records[-1]["failed_operators"] == ["careless"]
+        assert [record["id"] for record in records] == [record["id"] for record in expected[bed]]
 
 
 class Link:
@@ -236,6 +239,14 @@ def test_a_full_disk_is_reported_and_scoring_goes_on_and_nothing_is_lost_once_th
     asyncio.run(main())
     run(tmp_path, MESSAGES[200:])
     assert stored(Archive(tmp_path)) == unbroken(MESSAGES, CONFIG)
+
+
+def test_a_stop_that_cannot_store_what_was_scored_says_so_and_fails(tmp_path):
+    def fill_the_disk(service):
+        service.store.database._select("PRAGMA max_page_count = 1")
+
+    with pytest.raises(InputError, match=r"without storing all that was scored: \d+ records.*disk is full"):
+        run(tmp_path, MESSAGES, prepare=fill_the_disk)
 
 
 def test_a_hung_disk_does_not_stop_scoring(tmp_path, monkeypatch):

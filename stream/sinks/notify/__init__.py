@@ -1,0 +1,1 @@
+"""Alerts and the night's summary on a phone, through apprise."""

@@ -1,0 +1,51 @@
+"""What the phone shows: short plain text."""
+
+from collections.abc import Mapping
+
+from stream.core.messages import Night, Record
+from stream.core.words import DISCLAIMER, word
+from stream.sinks.notify.child import Text
+from stream.sinks.notify.pacing import priority_of
+from stream.sinks.summary import ahi_words, night_notes
+
+#: A message that waited this long says so, since the phone shows only when it came.
+LATE_S = 90.0
+_OUTCOMES = {"resolved": "It has since cleared.", "ended": "The night has since ended."}
+
+TEST = Text("apneastream: test", "Alerts and each night's summary will come to you like this.", "low")
+
+
+def alert_text(night: Night, alert: Record, live: bool) -> Text:
+    """A recording's alerts are in the past, so they never come as urgent."""
+    title = f"{_bed(night, live)}: {word('alerts', alert['name'])}"
+    return Text(title, str(alert.get("message") or title), priority_of(alert) if live else "low")
+
+
+def summary_text(night: Night, index: Record, fired: Mapping[str, int], live: bool) -> Text:
+    lines = [
+        f"AHI (apneas and hypopneas): {ahi_words(index)}.",
+        f"{index['valid_hours']:.1f} h of usable signal in {index['decided_at'] / 3600:.1f} h.",
+    ]
+    if index["spo2_nadir"] is not None and index["t90"] is not None:
+        lines.append(
+            f"Lowest SpO2 {index['spo2_nadir']:.0f}%, under 90% for {index['t90']:.1f}% of the time."
+        )
+    if fired:
+        counts = (f"{word('alerts', name)} ({count})" for name, count in fired.items())
+        lines.append(f"Alerts: {', '.join(counts)}.")
+    lines += [note[0].upper() + note[1:] for note in (*night_notes(index), index.get("caveat")) if note]
+    return Text(f"{_bed(night, live)}: night summary", "\n".join([*lines, DISCLAIMER]), "low")
+
+
+def as_of_now(text: Text, waited_s: float, outcome: str | None) -> Text:
+    """So that a message that was held or delayed does not pass for the present."""
+    if waited_s < LATE_S:
+        return text
+    ago = f"{waited_s / 60:.0f} min" if waited_s < 5400 else f"{waited_s / 3600:.1f} h"
+    body = " ".join(filter(None, (f"{ago} ago:", text.body, outcome and _OUTCOMES[outcome])))
+    return Text(text.title, body, "low" if outcome == "resolved" else text.priority)
+
+
+def _bed(night: Night, live: bool) -> str:
+    marks = ["replay"] * (not live) + ["simulated"] * night.simulated
+    return f"{night.bed} ({', '.join(marks)})" if marks else night.bed
