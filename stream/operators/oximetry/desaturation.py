@@ -1,16 +1,16 @@
-"""Desaturations: falls of SpO2 from a recent peak."""
+"""Desaturations: falls of SpO2 from a recent peak, unless that peak was a brief overshoot."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
-from stream.core.fields import fields, zeros
+from stream.core.fields import fields, part, zeros
 from stream.core.frame import EPOCH_S, Evidence, Frame
 from stream.core.jit import kernel
 from stream.core.settings import Settings
-from stream.core.state import State
+from stream.core.state import Saved, State
 from stream.operators.base import Operator
 
 HISTORY_S = 256
@@ -20,11 +20,17 @@ ROUNDING = 0.05
 WANDER, MAX_LEAD_S = 1.0, 10
 # A shorter run of readings could not show a fall, and so is no valid time.
 MIN_RUN_S = 10
+# SpO2 rests at its median of the last `REST_S` if it stayed within `WANDER` of it for `REST_SHARE` of that
+# time. A peak above that band is an overshoot if it is no higher than `MAX_OVERSHOOT`, and lasted at most
+# `OVERSHOOT_SHARE` as long as the rest. A fall is then measured from the resting level.
+REST_S, REST_SHARE = 120, 0.5
+MAX_OVERSHOOT, OVERSHOOT_SHARE = 5.0, 0.3
 
-# The detector's memory. `peak` is NaN outside a fall.
+# The detector's memory. `peak` is NaN outside a fall. Readings before `overshoot_until` count as
+# `rest_level` at most.
 _MEMORY = fields(
     *("since", "peak", "onset", "left_at", "nadir", "nadir_at", "nadir_until"),
-    *("lost_s", "run_s", "uncounted_s", "valid_s"),
+    *("lost_s", "run_s", "uncounted_s", "valid_s", "overshoot_until", "rest_level"),
 )
 # A row that the kernel reports: an epoch's valid seconds, or a desaturation.
 EPOCH_ROW, EVENT_ROW = 0, 1
@@ -47,6 +53,43 @@ class DesaturationSettings(Settings, frozen=True):
 class DesaturationState(State):
     history: np.ndarray
     memory: Annotated[np.ndarray, _MEMORY]
+
+
+@part
+def _peak(memory: Any, history: np.ndarray, since: int, now: int) -> tuple[float, int, int]:
+    """The highest reading, its last second, and the last second within `WANDER` of it."""
+    peak, at, left_at = -np.inf, now, now
+    for second in range(since, now):
+        value = history[second % HISTORY_S]
+        if second < memory.overshoot_until and value > memory.rest_level:
+            value = memory.rest_level
+        if value >= peak - ROUNDING:
+            peak, at = max(peak, value), second
+        if value >= peak - WANDER - ROUNDING:
+            left_at = second
+    return peak, at, left_at
+
+
+@part
+def _overshot_level(history: np.ndarray, now: int, peak: float) -> float:
+    """The resting level that `peak` briefly overshot, or NaN if it did not."""
+    first = max(now - REST_S, 0)
+    known, level = 0, np.inf
+    for second in range(first, now):
+        known += not np.isnan(history[second % HISTORY_S])
+    for second in range(first, now):  # The median, without a sort that would have to allocate.
+        value, not_above = history[second % HISTORY_S], 0
+        if value < level:
+            for other in range(first, now):
+                not_above += history[other % HISTORY_S] <= value
+            level = value if 2 * not_above > known else level
+    if 2 * known < REST_S or not WANDER < peak - level - ROUNDING <= MAX_OVERSHOOT:
+        return np.nan
+    resting = above = 0
+    for second in range(first, now):
+        resting += abs(history[second % HISTORY_S] - level) <= WANDER + ROUNDING
+        above += history[second % HISTORY_S] - level > WANDER + ROUNDING
+    return level if resting >= REST_SHARE * known and above <= OVERSHOOT_SHARE * resting else np.nan
 
 
 @kernel
@@ -80,12 +123,12 @@ def _detect(
         decided_at = now if over else now + 1
 
         if np.isnan(memory.peak):
-            peak, onset, left_at = -np.inf, now, now
-            for second in range(int(max(memory.since, now - baseline_s)), now):
-                if history[second % HISTORY_S] >= peak - ROUNDING:
-                    peak, onset = max(peak, history[second % HISTORY_S]), second
-                if history[second % HISTORY_S] >= peak - WANDER - ROUNDING:
-                    left_at = second
+            since = int(max(memory.since, now - baseline_s))
+            peak, onset, left_at = _peak(memory, history, since, now)
+            level = _overshot_level(history, now, peak) if peak - value >= drop - ROUNDING else np.nan
+            if not np.isnan(level):
+                memory.overshoot_until, memory.rest_level = now, level
+                peak, onset, left_at = _peak(memory, history, since, now)
             if peak - value >= drop - ROUNDING:
                 memory.peak, memory.left_at = peak, left_at
                 memory.onset = max(onset, left_at - MAX_LEAD_S)
@@ -121,12 +164,18 @@ class Desaturation(Operator):
     settings_type = DesaturationSettings
     settings: DesaturationSettings
     state: DesaturationState
+    state_version = 2
 
     def initial_state(self) -> DesaturationState:
         self._limits = np.array(msgspec.structs.astuple(self.settings), np.float64)
         memory = zeros(_MEMORY)
         memory.view(_MEMORY)["peak"] = np.nan
         return DesaturationState(np.full(HISTORY_S, np.nan), memory)
+
+    def migrate_state(self, saved: Saved, version: int) -> Saved:
+        """Version 1 knew no overshoots."""
+        saved["memory"] |= {"overshoot_until": np.zeros(1), "rest_level": np.zeros(1)}
+        return saved
 
     def process(self, frame: Frame) -> None:
         spo2 = frame.signals.get("spo2_clean", frame.signals["spo2"])

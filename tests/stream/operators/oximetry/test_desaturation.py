@@ -37,6 +37,32 @@ def test_back_to_back_falls_each_count():
     assert [event["spo2_drop"] for event in events(night(*[dip(8).round()] * 5))] == [8] * 5
 
 
+def overshoot(height, seconds, level=94):
+    return np.interp(np.arange(seconds), [0, 3, seconds - 4, seconds - 1], [0, height, height, 0]) + level
+
+
+@pytest.mark.parametrize(("height", "seconds"), [(3, 10), (3, 25), (4, 15), (5, 20)])
+def test_the_return_from_an_overshoot_is_no_fall(height, seconds):
+    assert events(np.tile(np.concatenate([np.full(100, 94), overshoot(height, seconds)]), 6).round()) == []
+
+
+def test_a_fall_that_recovers_with_an_overshoot_counts_once_and_from_the_resting_level():
+    cycle = np.concatenate([np.full(75, 94), dip(6, 25, 94), overshoot(3, 12)]).round()
+    assert [event["spo2_drop"] for event in events(np.tile(cycle, 6))] == [6] * 6
+
+
+def test_brief_recoveries_between_long_deep_falls_are_no_overshoots():
+    cycle = np.concatenate([overshoot(10, 20, 85), np.full(100, 85)]).round()
+    assert [event["spo2_drop"] for event in events(np.tile(cycle, 6))] == [10] * 6
+
+
+@pytest.mark.parametrize("period_s", [30, 45, 60, 90])
+@pytest.mark.parametrize("depth", [3, 4])
+def test_shallow_falls_back_to_back_are_no_overshoots(period_s, depth):
+    wave = 96 - depth * np.sin(np.pi * np.arange(20 * period_s) / period_s) ** 2
+    assert len(events(night(wave.round()))) == 20
+
+
 def test_a_slow_drift_is_no_event():
     assert events(np.linspace(97, 90, 1500).round()) == []
 
