@@ -1,5 +1,6 @@
 """A frame: some whole seconds of one bed, on a fixed grid, and what operators made of them."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,24 @@ class Tick(NamedTuple):
     spo2_share: tuple[float, float] | None = None
 
 
+class Feed(NamedTuple):
+    """What intake knows of a live feed, beyond its samples. It holds for the whole of a frame."""
+
+    #: The samples are a backlog. They count, and may raise an alert, but they are not the present.
+    old: bool = False
+    #: By role: why it gives no signal, in words.
+    causes: dict[str, str] = {}
+    #: By the name of an alert that was reported from outside: its message and value.
+    conditions: dict[str, tuple[str, float | None]] = {}
+    #: SpO2 readings that have just come with stamps of no use, and so are in no signal.
+    unplaced: tuple[float, ...] = ()
+    #: The Unix time of the night's second 0 by the present clock. None for a recording.
+    zero: float | None = None
+
+
+_RECORDING = Feed()
+
+
 class Frame:
     """Seconds `start` up to `end` of a night. Operators read it and add to it, in graph order.
 
@@ -53,9 +72,12 @@ class Frame:
 
     __slots__ = (
         "beats",
+        "blind_s",
         "end",
         "evidence",
+        "feed",
         "final",
+        "held",
         "notes",
         "records",
         "rr",
@@ -89,6 +111,24 @@ class Frame:
         self.final = False
         self.silent_s = 0.0
         self.shed = False
+        self.feed = _RECORDING
+        #: By role, for readings that come seldom: the one that stands in each second. Alerts and
+        #: displays go by these, even where they are too far apart to be scored.
+        self.held: dict[str, np.ndarray] | None = None
+        #: For how long, at `end`, no sensor has been usable.
+        self.blind_s = 0
+
+    def reading(self, role: str) -> float | None:
+        """The `spo2` or `pulse` to show as the present one. None if it is lost, doubted or old."""
+        values = self.held[role] if self.held and role in self.held else self.signals.get(f"{role}_clean")
+        if values is None or self.feed.old or not len(values) or math.isnan(values[-1]):
+            return None
+        return round(float(values[-1]), 1)
+
+    def usable(self) -> dict[str, bool]:
+        """By role: whether it shows the sleeper now."""
+        usable = {role: not self.feed.old and bool(mask[-1:].any()) for role, mask in self.valid.items()}
+        return usable | {role: self.reading(role) is not None for role in self.held or ()}
 
     @classmethod
     def of(cls, start: int = 0, **signals: np.ndarray) -> "Frame":

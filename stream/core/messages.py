@@ -20,19 +20,49 @@ class Packet(NamedTuple):
     chunks: Sequence[Chunk]
     span: tuple[float, float] | None = None
     simulated: bool = False
+    #: The Unix time of its arrival. A live service fills it in.
+    arrived: float | None = None
+    #: For a device that sends a reading only when it changes: how long one stands.
+    hold_s: float | None = None
 
 
 class Silence(NamedTuple):
-    """The watchdog heard nothing from a bed for this long on the wall clock."""
+    """For this long on the wall clock, a bed has sent no samples that could be taken for the present."""
 
     bed: str
     seconds: float
+    #: Why, if its messages were refused before they reached the engine.
+    cause: str | None = None
+
+
+#: The name of the condition that explains why a device gives no signal.
+LOSS = "loss"
+
+
+class Condition(NamedTuple):
+    """Something that holds for a bed until it is sent again with `text` None. Repeats change nothing.
+
+    `LOSS` gives the cause that alerts will name if `roles` are lost, as in "the finger is out".
+    The name of an alert, such as `battery_low`, fires that alert with `text` as its message.
+    """
+
+    bed: str
+    name: str
+    text: str | None
+    #: The roles of the device that it is about.
+    roles: tuple[str, ...] = ()
+    value: float | None = None
 
 
 class EndNight(NamedTuple):
     """Close a bed's night with a final index and forget the bed. Its next sample starts from zero."""
 
     bed: str
+    #: `SILENT` or `STOPPED` when nobody asked for it. The engine then remembers the bed for a while.
+    reason: str | None = None
+
+
+SILENT, STOPPED = "silent", "stopped"
 
 
 class Shed(NamedTuple):
@@ -41,7 +71,7 @@ class Shed(NamedTuple):
     on: bool
 
 
-Message = Packet | Silence | EndNight | Shed
+Message = Packet | Silence | Condition | EndNight | Shed
 
 
 class Night(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from stream.core import snapshot
 from stream.core.frame import NO_ROWS, Frame
 from stream.core.health import Health
-from stream.core.messages import EndNight, Night, Output, Packet, Record, Silence
+from stream.core.messages import Condition, EndNight, Night, Output, Packet, Record, Silence
 from stream.core.models import Job, ModelSet
 from stream.engine import format_1
 from stream.engine.config import BedConfig
@@ -62,8 +62,9 @@ class Bed:
         if night.profile == "child":
             self._marks["caveat"] = CHILD_CAVEAT
 
-    def take(self, message: Packet | Silence | EndNight) -> None:
-        self._messages.append(message)
+    def take(self, message: Packet | Silence | Condition | EndNight) -> None:
+        if not isinstance(message, Condition):
+            self._messages.append(message)
 
     def advance(self) -> bool:
         """Line up the next frame. False when there is nothing to do."""

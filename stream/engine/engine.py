@@ -45,6 +45,8 @@ class Engine:
         self.name_night = name_night
         self.raise_errors = raise_errors
         self.beds: dict[str, Bed] = {}
+        #: The saved states of beds between nights, whose sleep may yet go on. `save` gives these too.
+        self.resting: dict[str, bytes] = {}
         #: By (bed, night): the profile of a night that is scored again from its first sample after a crash.
         self.begun_as: dict[tuple[str, str], str] = {}
         self._shed = False
@@ -65,7 +67,11 @@ class Engine:
         return outputs
 
     def save(self, bed: str) -> bytes:
-        return self.beds[bed].save()
+        return self.beds[bed].save() if bed in self.beds else self.resting[bed]
+
+    def knows(self, bed: str) -> bool:
+        """Whether `save` has something to give."""
+        return bed in self.beds or bed in self.resting
 
     def restore(self, data: bytes) -> Night:
         """Take up a saved night where it stood."""

@@ -9,6 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from replay.roles import BREATHING_ROLES, HEART_ROLES
+from stream.core.alerts import ALERTS
 from stream.core.fields import zeros
 from stream.core.frame import Frame, Tick
 from stream.core.state import State
@@ -133,7 +134,8 @@ class Alerts(Operator):
         if self.context.profile == "child" and name != "signal_lost":
             message += _CHILD
         state = "firing" if firing else "resolved"
-        frame.emit("alert", at, name=name, state=state, value=round(float(value), 1), message=message)
+        value, priority = round(float(value), 1), ALERTS[name].priority
+        frame.emit("alert", at, name=name, state=state, priority=priority, value=value, message=message)
 
 
 def _either(valid: dict[str, np.ndarray], roles: tuple[str, ...]) -> np.ndarray:

@@ -7,9 +7,13 @@ import msgspec
 import numpy as np
 
 from replay.chunk import Chunk
-from stream.core.messages import EndNight, Message, Packet, Shed, Silence
+from stream.core.messages import Condition, EndNight, Message, Packet, Shed, Silence
 
-_PACKET, _SILENCE, _END_NIGHT, _SHED = range(4)
+_PACKET, _SILENCE, _END_NIGHT, _SHED, _CONDITION = range(5)
+# A row is its kind and then the message's fields. Fields are only ever appended, each with a default,
+# so the shorter rows of format 1 read as they always did.
+_KINDS: dict[type, int] = {Silence: _SILENCE, EndNight: _END_NIGHT, Shed: _SHED, Condition: _CONDITION}
+_TYPES: dict[int, Any] = {kind: message_type for message_type, kind in _KINDS.items()}
 _VALUES, _TIMES = np.dtype("<f4"), np.dtype("<f8")
 
 
@@ -42,13 +46,9 @@ def encode(batch: Batch) -> bytes:
                 )
                 for role, t, rate_hz, values, times in message.chunks
             ]
-            rows.append((_PACKET, message.bed, chunks, message.span, message.simulated))
-        elif isinstance(message, Silence):
-            rows.append((_SILENCE, message.bed, message.seconds))
-        elif isinstance(message, EndNight):
-            rows.append((_END_NIGHT, message.bed))
+            rows.append((_PACKET, message.bed, chunks, *message[2:]))
         else:
-            rows.append((_SHED, message.on))
+            rows.append((_KINDS[type(message)], *message))
     return _encoder.encode((batch.shed, batch.nights, rows))
 
 
@@ -63,9 +63,8 @@ def decode(data: bytes) -> Batch:
 
 def _message(kind: int, *fields: Any) -> Message:
     if kind != _PACKET:
-        others: dict[int, Any] = {_SILENCE: Silence, _END_NIGHT: EndNight, _SHED: Shed}
-        return others[kind](*fields)
-    bed, rows, span, simulated = fields
+        return _TYPES[kind](*(tuple(field) if isinstance(field, list) else field for field in fields))
+    bed, rows, span, *rest = fields
     # Copies, because kernels are compiled for writable arrays.
     chunks = [
         Chunk(
@@ -77,4 +76,4 @@ def _message(kind: int, *fields: Any) -> Message:
         )
         for role, t, rate_hz, values, times in rows
     ]
-    return Packet(bed, chunks, None if span is None else (span[0], span[1]), simulated)
+    return Packet(bed, chunks, None if span is None else (span[0], span[1]), *rest)
