@@ -11,15 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay.chunk import Chunk, Slice
-from replay.clock import DAY_S, zone
+from replay.clock import unix_time, zone
 from replay.errors import InputError
+from replay.machine import MachineScore
+from replay.moments import parse_moment
 from replay.roles import ROLES, UNITS
+from replay.signal_names import listed
 
 PLACEHOLDER_START = 946_767_600.0  # 2000-01-01T23:00:00Z, for files that hold no date
 MAX_DURATION_S = 31 * 86_400
 MAX_RATE_HZ = 50_000
 MAX_STEP_S = 15  # slower samples miss whole desaturations, and would give a falsely low index
-ONE_NIGHT_S = 26 * 3600  # a day's Holter recording still holds one night
 BLOCK_S = 120.0  # short slices are cut from blocks of about this length
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 # Words in an EDF header's recording field. EDF has no missing value, so in the files that we write a
@@ -36,12 +38,18 @@ class ReadOptions:
     timezone: str | None = None
     date_order: str | None = None
     encoding: str | None = None
+    #: The part of each night to score, as clock times or offsets: "23:30", "45m", "-1h".
+    start: str | None = None
+    end: str | None = None
 
     def __post_init__(self) -> None:
         for role in self.channels:
             if role not in ROLES:
                 raise InputError(f"--channel: unknown role {role!r}. Use one of {', '.join(ROLES)}.")
         zone(self.timezone)
+        for option, text in (("--start", self.start), ("--end", self.end)):
+            if text is not None:
+                parse_moment(option, text, self.date_order)
         if self.date_order not in (None, *DATE_ORDERS):
             raise InputError(
                 f"--date-order: unknown order {self.date_order!r}. Use one of {', '.join(DATE_ORDERS)}."
@@ -79,6 +87,16 @@ class Run(NamedTuple):
             return self.origin_s + (self.first + len(self.values)) / self.rate_hz
         return math.floor(self.origin_s + self.times_s[-1]) + 1.0 if len(self.times_s) else 0.0
 
+    def within(self, since_s: float, until_s: float) -> "Run":
+        """The samples in `[since_s, until_s)`, which may be none."""
+        if self.times_s is not None:
+            low, high = self.times_s.searchsorted((since_s - self.origin_s, until_s - self.origin_s))
+            return self._replace(values=self.values[low:high], times_s=self.times_s[low:high])
+        low, high = (
+            max(sample_at(at_s - self.origin_s, self.rate_hz) - self.first, 0) for at_s in (since_s, until_s)
+        )
+        return self._replace(values=self.values[low:high], first=self.first + low)
+
     def cut(self, since_s: float, until_s: float, start: float) -> Chunk | None:
         """The samples in `[since_s, until_s)`, stamped for a recording that begins at `start`."""
         role, origin_s, rate_hz, values, first, times_s = self
@@ -107,15 +125,6 @@ def too_slow(role: str, rate_hz: float) -> str | None:
     return f"is sampled at {rate_hz:.3g} Hz, and {role} needs {ROLES[role].min_rate_hz} Hz or more"
 
 
-def span_warnings(path: Path, duration_s: float, where: str = "") -> list[str]:
-    if duration_s <= ONE_NIGHT_S:
-        return []
-    return [
-        f"{path.name} spans {duration_s / DAY_S:.1f} days, which are scored as one night with one index"
-        f"{where}. For an index per night, split the file."
-    ]
-
-
 def bed_name(path: Path) -> str:
     return path.name.lstrip(".").split(".")[0] or "bed"
 
@@ -132,6 +141,21 @@ class Recording(ABC):
         self.simulated = False
         self.dated = True
         self.clock: datetime | None = None  # the start as the device's own clock showed it
+        #: The labels of the signals that have no role.
+        self.unused: list[str] = []
+        self.machine: MachineScore | None = None
+
+    def index_fields(self) -> dict[str, Any]:
+        """What the files add to the night's final index. `unused_note` is for a night without an AHI."""
+        fields = self.machine.index_fields() if self.machine else {}
+        if self.unused:
+            fields["unused_note"] = (
+                f"Not used: {listed(self.unused, 12)}. To give one a role, use --channel ROLE=LABEL."
+            )
+        return fields
+
+    def set_clock(self, clock: datetime, timezone: str | None, dated: bool = True) -> None:
+        self.start, self.clock, self.dated = unix_time(clock, timezone), clock, dated
 
     @abstractmethod
     def runs(self, since_s: float, until_s: float) -> Sequence[Run]:

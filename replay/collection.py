@@ -4,12 +4,14 @@ import logging
 import math
 import os
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from replay.base import DEFAULT_OPTIONS, ReadOptions, bed_name
+from replay.devices.resmed import card_nights, card_of
 from replay.errors import InputError
-from replay.recording import INDEX_NAME, find_recordings
+from replay.recording import INDEX_NAME, find_recordings, is_card, night_name
 from replay.signal_names import words
 from replay.text.numbers import number
 from replay.text.table import Table, trim
@@ -26,6 +28,8 @@ class NightEntry(NamedTuple):
     ahi: float | None
     group: str
     paths: list[Path]
+    #: Where `ahi` is per hour of sleep, the hours slept.
+    sleep_hours: float | None = None
 
 
 def list_nights(folder: str | os.PathLike[str], options: ReadOptions = DEFAULT_OPTIONS) -> list[NightEntry]:
@@ -34,8 +38,7 @@ def list_nights(folder: str | os.PathLike[str], options: ReadOptions = DEFAULT_O
         raise InputError(f"{folder}: not a folder. Give the folder that holds the nights.")
     indexes: dict[Path, dict[tuple[str, str], NightEntry]] = {}
     nights = []
-    for paths in find_recordings([folder], options):
-        home, name = Path(os.path.abspath(paths[0])).parent, bed_name(paths[0])
+    for name, sleeper, home, paths in _nights_in(Path(folder), options):
         for place in (home, home.parent):
             if place not in indexes:
                 indexes[place] = _read_index(place / INDEX_NAME, options)
@@ -48,9 +51,21 @@ def list_nights(folder: str | os.PathLike[str], options: ReadOptions = DEFAULT_O
             log.warning("%s is not in %s, so it counts as a person of its own.", paths[0], INDEX_NAME)
         entry = entry or NightEntry("", name, "", None, "", [])
         collection = home.name if words(entry.collection) in ("", words(home.name)) else entry.collection
-        subject = entry.subject or name
+        subject = entry.subject or sleeper
         nights.append(entry._replace(collection=collection, name=name, subject=subject, paths=paths))
     return nights
+
+
+def _nights_in(folder: Path, options: ReadOptions) -> Iterator[tuple[str, str, Path, list[Path]]]:
+    """Each night's name, its sleeper's, its folder and its files."""
+    for paths in find_recordings([folder], options):
+        name, card = night_name(paths), card_of(paths[0])
+        if card and is_card(paths):
+            nights = card_nights(paths, options)
+            for files in nights:
+                yield name if len(nights) == 1 else f"{name}-{files[0].name[:15]}", name, card.parent, files
+        else:
+            yield name, name, Path(os.path.abspath(paths[0])).parent, paths
 
 
 def _key(collection: str, night: str) -> tuple[str, str]:
@@ -74,14 +89,25 @@ def _read_index(path: Path, options: ReadOptions) -> dict[tuple[str, str], Night
     subjects: dict[str, str] = {}  # one spelling for each, so that nobody is split in two
     for lines, columns in table.batches():
         for line, *cells in zip(lines, *columns, strict=True):
-            row = dict.fromkeys(("collection", "subject", "ahi", "group"), "")
+            row = dict.fromkeys(("collection", "subject", "ahi", "group", "sleep_hours"), "")
             row |= zip(header, map(trim, cells), strict=True)
             ahi = number(row["ahi"])
             if not ahi >= 0 and any(character.isdigit() for character in row["ahi"]):
                 raise table.error(line, f"ahi is {row['ahi'][:40]!r}. Give events per hour, or nothing.")
+            hours = number(row["sleep_hours"])
+            if not hours > 0 and any(character.isdigit() for character in row["sleep_hours"]):
+                raise table.error(
+                    line, f"sleep_hours is {row['sleep_hours'][:40]!r}. Give hours, or nothing."
+                )
             name = bed_name(Path(row["night"]))
             subject = subjects.setdefault(_folded(row["subject"]), row["subject"])
             entries[_key(row["collection"], name)] = NightEntry(
-                row["collection"], name, subject, None if math.isnan(ahi) else ahi, row["group"], []
+                row["collection"],
+                name,
+                subject,
+                None if math.isnan(ahi) else ahi,
+                row["group"],
+                [],
+                hours if hours > 0 else None,
             )
     return entries

@@ -4,23 +4,16 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from replay.base import (
-    DEFAULT_OPTIONS,
-    MAX_DURATION_S,
-    ArrayRecording,
-    Channel,
-    ReadOptions,
-    Recording,
-    Run,
-    bed_name,
-)
-from replay.clock import DAY_S, seconds_of_day
-from replay.edf import file as edf_file
-from replay.edf.recording import EdfRecording
+from replay.base import DEFAULT_OPTIONS, ArrayRecording, Channel, ReadOptions, Recording, bed_name
+from replay.clock import DAY_S
+from replay.devices import resmed, wfdb
 from replay.errors import InputError
+from replay.formats import FORMATS, TEXT, format_of, header_for, open_file
 from replay.labels.files import is_label_file
-from replay.text.recording import csv_roles, open_csv
-from replay.text.table import read_bytes
+from replay.nights import ONE_NIGHT_S, split_nights, trimmed
+from replay.parts import merge
+from replay.signal_names import listed
+from replay.text.columns import holds_rows, text_roles
 
 __all__ = [
     "ArrayRecording",
@@ -30,113 +23,144 @@ __all__ = [
     "bed_name",
     "find_recordings",
     "merge",
+    "night_name",
+    "open_night",
+    "open_nights",
     "open_recording",
 ]
 
-SUFFIXES = (*edf_file.SUFFIXES, ".csv", ".tsv")
 INDEX_NAME = "nights.csv"
+#: In a folder, a file with one of these suffixes counts if it holds a table with a role.
+TEXT_SUFFIXES = (".txt", ".rr", ".ibi")
+
+FilePath = str | os.PathLike[str]
 
 
-def open_recording(path: str | os.PathLike[str], options: ReadOptions = DEFAULT_OPTIONS) -> Recording:
-    """An EDF, EDF+, BDF or CSV file. Raises InputError when it holds nothing usable."""
-    path = Path(path)
-    return EdfRecording(path, options) if is_edf(path) else open_csv(path, options)
+def open_recording(path: FilePath, options: ReadOptions = DEFAULT_OPTIONS) -> Recording:
+    """A file in any format that is read. Raises InputError when it holds nothing usable."""
+    if Path(path).is_dir():
+        return open_night([path], options)
+    return _as_one(open_file(Path(path), options), options)
 
 
-def is_edf(path: Path) -> bool:
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path}: not an ordinary file. Give an EDF, BDF or CSV file.")
-    return edf_file.looks_like_edf(read_bytes(path, 8)) or path.suffix.lower() in edf_file.SUFFIXES
+def open_nights(paths: Iterable[FilePath], options: ReadOptions = DEFAULT_OPTIONS) -> list[Recording]:
+    """Each night in one bed's files, in time order."""
+    files = _bed_files(paths, options)
+    if is_card(files):
+        return trimmed(resmed.open_card(files, options), options)
+    return trimmed(split_nights(_merged(files, options), options.timezone), options)
 
 
-class _Merged(Recording):
-    def __init__(self, parts: Sequence[Recording]) -> None:
-        channels: dict[str, Channel] = {}
-        for part in parts:
-            if clash := sorted(channels.keys() & part.channels.keys()):
-                raise InputError(
-                    f"{part.name}: two files of this bed both hold {', '.join(clash)}. Replay them apart."
-                )
-            channels |= part.channels
-        start, shifts_s = align(parts)
-        self._parts = list(zip(parts, shifts_s, strict=True))
-        duration_s = max(shift_s + part.duration_s for part, shift_s in self._parts)
-        if duration_s > MAX_DURATION_S:
-            raise InputError(
-                f"{parts[0].name}: this bed's files are dated {duration_s / DAY_S:.0f} days apart. "
-                "Correct their dates, or give them different names."
-            )
-        super().__init__(parts[0].name, start, duration_s, channels)
-        self.warnings = [warning for part in parts for warning in part.warnings]
-        if max(shifts_s) >= min(shift_s + part.duration_s for part, shift_s in self._parts):
-            self.warnings.append(
-                f"{self.name}: one of this bed's files ends before another begins, yet they are scored as "
-                "one night. Check their clocks and --timezone, or give them different names."
-            )
-        self.simulated = any(part.simulated for part in parts)
-        self.dated = any(part.dated for part in parts)
-
-    def runs(self, since_s: float, until_s: float) -> Sequence[Run]:
-        return [
-            run._replace(origin_s=run.origin_s + shift_s)
-            for part, shift_s in self._parts
-            for run in part.runs(since_s - shift_s, until_s - shift_s)
-        ]
+def open_night(paths: Iterable[FilePath], options: ReadOptions = DEFAULT_OPTIONS) -> Recording:
+    """One bed's files, or a folder that holds one night, as one recording."""
+    files = _bed_files(paths, options)
+    if not is_card(files):
+        return _as_one(_merged(files, options), options)
+    night, *others = trimmed(resmed.open_card(files, options), options)
+    if others:
+        raise InputError(
+            f"{night.name}: these files hold {len(others) + 1} nights. Give the folder of one day under "
+            "DATALOG or the files of one sleep, or score them all with `apneastream replay`."
+        )
+    return night
 
 
-def align(parts: Sequence[Recording]) -> tuple[float, list[float]]:
-    """When a bed's night starts, and how many seconds into it each of its recordings does."""
-    anchor = min(parts, key=lambda part: (not part.dated, part.clock is None, part.start))
-    shifts_s = [_shift_s(part, anchor) for part in parts]
-    return anchor.start + min(shifts_s), [shift_s - min(shifts_s) for shift_s in shifts_s]
+def is_card(paths: Sequence[Path]) -> bool:
+    """A session's file that is given alone is a plain EDF file."""
+    return len(paths) > 1 and all(map(resmed.card_of, paths))
 
 
-def _shift_s(part: Recording, anchor: Recording) -> float:
-    if part.dated:
-        return part.start - anchor.start
-    if part.clock and anchor.clock:  # times of day without a date: the nearest such time
-        return (seconds_of_day(part.clock) - seconds_of_day(anchor.clock) + DAY_S / 2) % DAY_S - DAY_S / 2
-    return 0.0
+def night_name(paths: Sequence[Path]) -> str:
+    card = resmed.card_of(paths[0])
+    return resmed.card_name(card) if card and is_card(paths) else bed_name(paths[0])
 
 
-def merge(recordings: Iterable[Recording]) -> Recording:
-    """One bed from recordings with different roles. One without a clock starts with the others."""
-    parts = list(recordings)
-    if not parts:
-        raise InputError("There is no recording to merge. Give at least one.")
-    return parts[0] if len(parts) == 1 else _Merged(parts)
+def _bed_files(paths: Iterable[FilePath], options: ReadOptions) -> list[Path]:
+    files = list(map(Path, paths))
+    if not any(path.is_dir() for path in files):
+        return list(dict.fromkeys(map(header_for, files)))
+    bed, *others = find_recordings(files, options)
+    if others:
+        raise InputError(f"{files[0]}: the folder holds {len(others) + 1} beds. Give the files of one.")
+    return bed
 
 
-def find_recordings(
-    paths: Iterable[str | os.PathLike[str]], options: ReadOptions = DEFAULT_OPTIONS
-) -> list[list[Path]]:
+def _merged(files: Sequence[Path], options: ReadOptions) -> Recording:
+    recording = merge(open_file(path, options) for path in files)
+    if recording.channels.keys() == {"pulse"} and recording.unused and "pulse" not in options.channels:
+        raise InputError(
+            f"{files[0]}: only a pulse was found, which gives no index. Not used: "
+            f"{listed(recording.unused)}. If one of these is SpO2 or another signal, name it with --channel "
+            "ROLE=LABEL, such as "
+            f'--channel "spo2={recording.unused[0][:40]}".'
+        )
+    return recording
+
+
+def _as_one(recording: Recording, options: ReadOptions) -> Recording:
+    (recording,) = trimmed([recording], options)
+    if recording.duration_s > ONE_NIGHT_S:
+        recording.warnings.append(
+            f"{recording.name} spans {recording.duration_s / DAY_S:.1f} days, which are taken as one night "
+            "with one index. `apneastream replay` gives an index for each night."
+        )
+    return recording
+
+
+def find_recordings(paths: Iterable[FilePath], options: ReadOptions = DEFAULT_OPTIONS) -> list[list[Path]]:
     """The files of each bed. A missing or bad file is listed alone, and fails when it is opened."""
-    named: dict[tuple[Path, str], dict[Path, Path]] = {}
+    named: dict[tuple[Path, str | None], dict[Path, Path]] = {}
     for given in map(Path, paths):
-        for path in _files_in(given) if given.is_dir() else [given]:
-            folder = Path(os.path.abspath(path.parent))
-            named.setdefault((folder, bed_name(path)), {}).setdefault(folder / path.name, path)
-    return [bed for files in named.values() for bed in _beds(list(files.values()), options)]
+        for path in _files_in(given, options) if given.is_dir() else [header_for(given)]:
+            folder, card = Path(os.path.abspath(path.parent)), resmed.card_of(path)
+            key = (card, None) if card else (folder, bed_name(path))
+            named.setdefault(key, {}).setdefault(folder / path.name, path)
+    beds = []
+    for (_, name), files in named.items():
+        beds += [list(files.values())] if name is None else _beds(list(files.values()), options)
+    return beds
 
 
-def _files_in(folder: Path) -> list[Path]:
+def _files_in(folder: Path, options: ReadOptions) -> list[Path]:
     files = [
         path
         for path in sorted(folder.rglob("*"))
-        if path.suffix.lower() in SUFFIXES
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
+        if not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and path.name.lower() != INDEX_NAME
         and not path.is_dir()
-        and not is_label_file(path)
+        and (resmed.card_of(path) or (not _is_beside(path) and _is_recording(path, options)))
     ]
     if not files:
-        raise InputError(f"{folder}: no recording in this folder. Give one that holds EDF, BDF or CSV files.")
+        raise InputError(
+            f"{folder}: no recording in this folder. Give one that holds EDF, CSV or a device's own files."
+        )
     return files
+
+
+def _is_beside(path: Path) -> bool:
+    """Labels, and a WFDB header that only gives their rate."""
+    return is_label_file(path) or (
+        path.suffix.lower() == ".hea" and path.is_file() and not wfdb.signal_files(path)
+    )
+
+
+def _is_recording(path: Path, options: ReadOptions) -> bool:
+    """A file with a recording's suffix is one even when damaged, so that it is reported."""
+    if any(path.suffix.lower() in each.suffixes for each in FORMATS):
+        return True
+    try:
+        if header_for(path) != path:
+            return False
+        return format_of(path) is not None or (
+            path.suffix.lower() in TEXT_SUFFIXES and holds_rows(path, options)
+        )
+    except InputError:
+        return False
 
 
 def _beds(files: list[Path], options: ReadOptions) -> list[list[Path]]:
     if len(files) > 1:  # a shell pattern also brings in a night's label files
-        files = [path for path in files if not is_label_file(path)] or files
+        files = [path for path in files if not _is_beside(path)] or files
     if len(files) == 1:
         return [files]
     beds: list[tuple[list[Path], set[str]]] = []
@@ -154,6 +178,7 @@ def _beds(files: list[Path], options: ReadOptions) -> list[list[Path]]:
 
 def _roles(path: Path, options: ReadOptions) -> set[str]:
     try:
-        return set(EdfRecording(path, options).channels) if is_edf(path) else csv_roles(path, options)
+        is_text = (format_of(path) or TEXT) is TEXT
+        return text_roles(path, options) if is_text else set(open_file(path, options).channels)
     except InputError:
         return set()

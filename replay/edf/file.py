@@ -17,8 +17,8 @@ from replay.text.table import read_bytes
 MAX_SIGNALS = 1024
 MAX_RECORD_BYTES = 64 << 20
 READ_BYTES = 1 << 20  # per read, so that unused channels cost no memory
-SUFFIXES = (".edf", ".bdf", ".rec")
-_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8)
+SUFFIXES = (".edf", ".bdf", ".rec", ".wmedf")
+_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 _ONSET = re.compile(rb"[+-]?\d{1,20}(?:[.,]\d*)?(?=[\x14\x15])")
 _ANNOTATION = re.compile(rb"([+-]\d{1,20}(?:[.,]\d*)?)(?:\x15(\d{1,20}(?:[.,]\d*)?))?\x14([^\x00]*)")
 
@@ -35,6 +35,9 @@ class Signal(NamedTuple):
     per_record: int
     at: int
     unsigned: bool = False
+    #: Bytes a sample.
+    width: int = 2
+    transducer: str = ""
 
     @property
     def is_annotations(self) -> bool:
@@ -48,7 +51,8 @@ class Annotation(NamedTuple):
 
 
 def looks_like_edf(head: bytes) -> bool:
-    return head.startswith((b"0       ", b"\xffBIOSEMI"))
+    # A list of numbers can begin as a header does, but it has more than one line.
+    return head.startswith((b"0       ", b"1       ", b"\xffBIOSEMI")) and head[:256].count(b"\n") < 2
 
 
 class EdfFile:
@@ -68,6 +72,8 @@ class EdfFile:
         if count > MAX_SIGNALS:
             raise self.refusal(f"claims {count:.0f} signals, and the limit is {MAX_SIGNALS}")
         self.width = 3 if head[0] == 0xFF else 2
+        # Löwenstein's variant, in which a signal can have one byte a sample.
+        self._mixed_widths = head.startswith(b"1") or head[192:194] == b"#s"
         self.identification = _text(head[88:168])
         self.discontinuous = head[192:197].upper() in (b"EDF+D", b"BDF+D")
         self.day = _day(_text(head[168:176]), self.identification)
@@ -75,7 +81,7 @@ class EdfFile:
         self.record_s = _number(head[244:252])
         self.signals = self._signals(int(count))
         self.annotation_signals = [signal for signal in self.signals if signal.is_annotations]
-        self.record_bytes = sum(signal.per_record for signal in self.signals) * self.width
+        self.record_bytes = sum(signal.per_record * signal.width for signal in self.signals)
         if self.record_bytes > MAX_RECORD_BYTES:
             raise self.refusal(
                 f"claims records of {self.record_bytes} bytes, and the limit is {MAX_RECORD_BYTES >> 20} MiB"
@@ -128,7 +134,7 @@ class EdfFile:
             columns.append([raw[at + width * index : at + width * (index + 1)] for index in range(count)])
             at += width * count
         signals, at = [], 0
-        for label, _, unit, *ranges, _, samples in zip(*columns, strict=True):
+        for label, transducer, unit, *ranges, _, samples, reserved in zip(*columns, strict=True):
             per_record = _number(samples)
             if not (per_record >= 0 and per_record.is_integer()):
                 raise self.refusal(f"gives {_text(label)!r} {_text(samples)!r} samples per record")
@@ -138,11 +144,13 @@ class EdfFile:
             offset = low - gain * digital_low
             if not abs(gain) * 2**24 + abs(offset) < 1e30:  # would overflow float32
                 gain = math.nan
+            width = 1 if self._mixed_widths and reserved.startswith(b"#1") else self.width
             # The format's integers are signed, but some writers store a converter's 0 to 65535 as it comes.
-            unsigned = self.width == 2 and digital_low >= 0 and 2**15 < digital_high < 2**16
+            unsigned = digital_low >= 0 and (width == 1 or (width == 2 and 2**15 < digital_high < 2**16))
             scale = (gain, offset, digital_low, max(low, high))
-            signals.append(Signal(_text(label), _text(unit), *scale, int(per_record), at, unsigned))
-            at += int(per_record) * self.width
+            layout = (int(per_record), at, unsigned, width)
+            signals.append(Signal(_text(label), _text(unit), *scale, *layout, _text(transducer)))
+            at += int(per_record) * width
         return signals
 
     def _count_records(self, claimed: float, header_bytes: float) -> int:
@@ -183,13 +191,13 @@ class EdfFile:
             yield np.frombuffer(raw, np.uint8).reshape(-1, self.record_bytes)
 
     def _bytes_of(self, block: np.ndarray, signal: Signal) -> np.ndarray:
-        return block[:, signal.at : signal.at + signal.per_record * self.width]
+        return block[:, signal.at : signal.at + signal.per_record * signal.width]
 
     def digital(self, block: np.ndarray, signal: Signal) -> np.ndarray:
         """A signal's integers, one record a row."""
         raw = self._bytes_of(block, signal)
-        if self.width == 2:
-            return raw.view("<u2" if signal.unsigned else "<i2")
+        if signal.width < 3:
+            return raw.view(f"<{'u' if signal.unsigned else 'i'}{signal.width}")
         padded = np.zeros((len(block), signal.per_record, 4), np.uint8)
         padded[:, :, 1:] = raw.reshape(len(block), -1, 3)
         return padded.view("<i4")[:, :, 0] >> 8

@@ -9,28 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from replay.base import (
-    MAX_RATE_HZ,
-    MAX_STEP_S,
-    OWN_MARK,
-    SIMULATED_MARK,
-    Channel,
-    ReadOptions,
-    Recording,
-    Run,
-    bed_name,
-    span_warnings,
-    too_slow,
-)
+from replay.base import OWN_MARK, SIMULATED_MARK, Channel, ReadOptions, Recording, Run, bed_name
+from replay.choice import choose
 from replay.clock import unix_time
 from replay.edf.file import EdfFile, Signal
 from replay.errors import InputError
-from replay.roles import ROLES, UNITS
-from replay.signal_names import find_label, is_fraction, listed, recognise
+from replay.readings import STRETCH_S, STRETCHES, is_fraction, may_be_whole_percent, was_whole_percent
+from replay.roles import UNITS
+from replay.sensors import Sensor
 
 ONSET_TOLERANCE_S = 0.002  # writers round their records' onsets
-PROBES = 16
-_WAVEFORM_UNITS = ("uv", "µv", "μv", "mv", "v")
+MAX_STRETCH_BYTES = 4 << 20
 
 
 class EdfRecording(Recording):
@@ -46,8 +35,9 @@ class EdfRecording(Recording):
             role: Channel(signal.label, self._rate_hz(signal), UNITS.get(role, signal.unit))
             for role, signal in self._signals.items()
         }
-        if spo2 := self._signals.get("spo2"):
-            self._signals["spo2"] = self._in_percent(spo2)
+        self._decimals = dict.fromkeys(UNITS, 2)
+        if "spo2" in self._signals:
+            self._scale_spo2()
         first_onset_s = self._find_segments()
         self.dated = file.day is not None and file.time_of_day is not None
         self.start = unix_time(file.clock, options.timezone) + first_onset_s
@@ -55,7 +45,6 @@ class EdfRecording(Recording):
             self.clock = file.clock + timedelta(seconds=first_onset_s)
         if not self.dated:
             self.warnings.append(f"{path.name} has no valid start date or time: a placeholder is used.")
-        self.warnings += span_warnings(path, self.duration_s)
 
     def _check(self) -> None:
         file = self._file
@@ -74,91 +63,53 @@ class EdfRecording(Recording):
         return round(signal.per_record / self._file.record_s, 9)
 
     def _choose(self, options: ReadOptions) -> dict[str, Signal]:
-        path = self._file.path
         signals = [signal for signal in self._file.signals if not signal.is_annotations]
-        labels = [signal.label for signal in signals]
-        chosen: dict[str, Signal] = {}
-        for role, label in options.channels.items():
-            index = find_label(label, labels)
-            if role == "rr":
-                if index is None:  # meant for a CSV file beside this one
-                    continue
-                raise InputError(
-                    f"{path}: {label!r} has a fixed rate, so it cannot give each beat. Use the ECG, or put "
-                    f"the beats in {self.name}.rr.csv with the columns time,rr_ms."
-                )
-            if index is None:
-                raise InputError(
-                    f"{path}: --channel {role}={label} matches no signal. Use one of: {listed(labels)}."
-                )
-            if fault := self._fault(role, signals[index]):
-                raise InputError(f"{path}: {label!r} {fault}. Name another signal with --channel.")
-            chosen[role] = signals[index]
-        candidates: dict[str, list[tuple[int, Signal]]] = {}
-        for signal in signals:
-            role, rank = recognise(signal.label) or ("rr", 0)
-            if role == "rr" or role in chosen or signal in chosen.values():
-                continue
-            if fault := self._fault(role, signal) or self._misfit(role, signal):
-                self.warnings.append(f"{path.name}: {signal.label!r} is not used as {role}: it {fault}.")
-            else:
-                candidates.setdefault(role, []).append((rank, signal))
-        for role, ranked in candidates.items():
-            chosen[role] = self._best(role, [signal for _, signal in sorted(ranked, key=lambda r: r[0])])
-        if not chosen:
-            raise InputError(
-                f"{path}: no usable channel among the labels found: {listed(labels)}. "
-                f"{''.join(warning + ' ' for warning in self.warnings[:3])}"
-                "Name one with --channel ROLE=LABEL, where ROLE is spo2, pulse, ecg, flow, thorax or abdomen."
-            )
-        return {role: chosen[role] for role in ROLES if role in chosen}
-
-    def _best(self, role: str, signals: list[Signal]) -> Signal:
-        if len(signals) == 1:
-            return signals[0]
-        # Montages often list inputs that had no sensor plugged in.
-        best = next((signal for signal in signals[:8] if len(np.unique(self._probe(signal))) > 1), signals[0])
-        self.warnings.append(
-            f"{self._file.path.name}: {listed([signal.label for signal in signals])} could each be {role}; "
-            f"signal {self._file.signals.index(best) + 1}, {best.label!r}, is used. Choose with --channel "
-            f"{role}=LABEL (LABEL#2 is the second of a repeated label)."
+        sensors = [Sensor(each.label, each.unit, self._rate_hz(each), each.transducer) for each in signals]
+        faults = {
+            at: "has no scale (its minimum and maximum are equal or unreadable)"
+            for at, signal in enumerate(signals)
+            if math.isnan(signal.gain)
+        } | {at: "has no samples" for at, signal in enumerate(signals) if not signal.per_record}
+        choice = choose(
+            self._file.path, sensors, options.channels, lambda at: self._stretches(signals[at]), faults
         )
-        return best
+        self.warnings += choice.warnings
+        self.unused = choice.unused
+        return {role: signals[at] for role, at in choice.positions.items()}
 
-    def _fault(self, role: str, signal: Signal) -> str | None:
-        if math.isnan(signal.gain):
-            return "has no scale (its minimum and maximum are equal or unreadable)"
-        if not 1 / MAX_STEP_S <= self._rate_hz(signal) <= MAX_RATE_HZ:
-            return (
-                f"claims {self._rate_hz(signal):g} Hz, outside the limits of one sample in {MAX_STEP_S} s to "
-                f"{MAX_RATE_HZ} Hz"
-            )
-        return too_slow(role, self._rate_hz(signal))
-
-    def _misfit(self, role: str, signal: Signal) -> str | None:
-        """Why a signal is not what its label suggests."""
-        if role == "pulse":
-            if signal.unit.casefold() in _WAVEFORM_UNITS:
-                return f"is a waveform in {signal.unit}, not a pulse rate"
-            if self._rate_hz(signal) >= 10 and np.mean(self._probe(signal) < -2) > 0.2:
-                return "is a waveform that swings around zero, not a pulse rate"
-        return None
-
-    def _probe(self, signal: Signal) -> np.ndarray:
-        """Physical values from short stretches spread over the file."""
+    def _stretches(self, signal: Signal) -> list[np.ndarray]:
+        """Physical values from stretches spread over the file."""
         file = self._file
-        length = max(min(math.ceil(10 / file.record_s), (1 << 18) // file.record_bytes), 1)
-        firsts = range(0, file.records, max(file.records // PROBES, length))
-        blocks = (
-            block for first in firsts for block in file.blocks(first, min(first + length, file.records))
-        )
-        digital = np.concatenate([file.digital(block, signal).ravel() for block in blocks])
-        return digital * signal.gain + signal.offset
+        length = max(min(math.ceil(STRETCH_S / file.record_s), MAX_STRETCH_BYTES // file.record_bytes), 1)
+        stretches = []
+        for first in range(0, file.records, max(file.records // STRETCHES, length)):
+            blocks = file.blocks(first, min(first + length, file.records))
+            digital = np.concatenate([file.digital(block, signal).ravel() for block in blocks])
+            stretches.append(digital * signal.gain + signal.offset)
+        return stretches
 
-    def _in_percent(self, signal: Signal) -> Signal:
-        if signal.physical_max <= 2.55 or is_fraction(self._probe(signal)):
-            return signal._replace(gain=signal.gain * 100, offset=signal.offset * 100)
-        return signal
+    def _scale_spo2(self) -> None:
+        signal = self._signals["spo2"]
+        values = np.concatenate(self._stretches(signal))
+        if signal.physical_max <= 2.55 or is_fraction(values):
+            self._signals["spo2"] = signal._replace(gain=signal.gain * 100, offset=signal.offset * 100)
+            values *= 100
+        # Our own files hold what was scored.
+        if (
+            not self._marks_lost
+            and may_be_whole_percent(values.round(2))
+            and was_whole_percent(self._all("spo2"))
+        ):
+            self._decimals["spo2"] = 0
+
+    def _all(self, role: str) -> np.ndarray:
+        """A reading through the whole file, about once a second."""
+        file, signal = self._file, self._signals[role]
+        step = max(round(self._rate_hz(signal)), 1)
+        digital = [
+            file.digital(block, signal).ravel()[::step].copy() for block in file.blocks(0, file.records)
+        ]
+        return (np.concatenate(digital) * signal.gain + signal.offset).round(2)
 
     def _find_segments(self) -> float:
         """Note where each gapless stretch of records begins. Returns the first record's onset."""
@@ -215,7 +166,7 @@ class EdfRecording(Recording):
                 digital, out = self._file.digital(block, signal), values[role][row : row + len(block)]
                 if role in UNITS:
                     # A stored 92 must not come back as 91.9997, or a fall of 3 points would be missed.
-                    out[:] = np.round(digital * signal.gain + signal.offset, 2)
+                    out[:] = np.round(digital * signal.gain + signal.offset, self._decimals[role])
                 else:
                     np.multiply(digital, np.float32(signal.gain), out=out, dtype=np.float32)
                     out += np.float32(signal.offset)

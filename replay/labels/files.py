@@ -18,6 +18,8 @@ _ENDINGS = {
     "nsrr": r"([._-](nsrr|profusion|edf))?\.xml",
     "edf": r"(\..+|[ _-](annot|event|label|scor)[a-z]*)?\.(edf|bdf|rec)",
 }
+# Annotations and viewers' settings, which PhysioNet publishes beside a record.
+_BESIDE_WFDB = (".qrs", ".atr", ".st", ".xws", ".arousal")
 
 
 def is_label_file(path: Path) -> bool:
@@ -27,6 +29,8 @@ def is_label_file(path: Path) -> bool:
             return path.is_file() and edf_file.EdfFile(path).annotations_only
         except InputError:
             return False  # it is reported when it is opened as a recording
+    if path.suffix.lower() in _BESIDE_WFDB:
+        return True
     return any(re.search(f".{ending}$", name) for ending in _ENDINGS.values())
 
 

@@ -14,10 +14,12 @@ from replay.base import DEFAULT_OPTIONS, MAX_DURATION_S, ReadOptions, bed_name
 from replay.clock import DAY_S, seconds_of_day
 from replay.edf.file import EdfFile
 from replay.errors import InputError
+from replay.formats import is_edf, open_file
 from replay.labels import formats
 from replay.labels.files import label_files
 from replay.labels.formats import LabelledEvent
-from replay.recording import align, is_edf, open_recording
+from replay.parts import align
+from replay.recording import is_card, open_night
 from replay.signal_names import listed
 
 __all__ = ["LabelledEvent", "Labels", "find_labels"]
@@ -80,7 +82,7 @@ class _Span(NamedTuple):
 
 def _span(path: Path, options: ReadOptions) -> _Span:
     if not is_edf(path):
-        recording = open_recording(path, options)
+        recording = open_file(path, options)
         return _Span(recording.clock, recording.duration_s)
     file = EdfFile(path)  # labels are readable even when no channel is recognised
     first_s, end_s = file.span_s()
@@ -96,9 +98,11 @@ def find_labels(
     Given all the files of a bed, times count from the start of the merged recording.
     """
     paths = [Path(recording_path)] if isinstance(recording_path, str | os.PathLike) else list(recording_path)
+    if is_card(paths):
+        return _machine_labels(paths, options)
     if len(paths) == 1:
         return _labels_of(paths[0], label_files(paths[0]), options)
-    parts = [open_recording(path, options) for path in paths]
+    parts = [open_file(path, options) for path in paths]
     shifts_s = align(parts)[1]
     end_s = max(shift_s + part.duration_s for part, shift_s in zip(parts, shifts_s, strict=True))
     # A scoring program's events belong to the EDF file; our own tables count from the bed's start.
@@ -117,6 +121,15 @@ def find_labels(
             events = [event._replace(onset=event.onset + late_s) for event in labels.events]
             return replace(labels, events=events, start_s=late_s, duration_s=late_s + labels.duration_s)
     return None
+
+
+def _machine_labels(paths: list[Path], options: ReadOptions) -> Labels | None:
+    night = open_night(paths, options)
+    if night.machine is None:
+        return None
+    return Labels(
+        events=[LabelledEvent(*event) for event in night.machine.events], duration_s=night.duration_s
+    )
 
 
 def _labels_of(

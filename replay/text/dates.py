@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 from replay.signal_names import words
 
-# English, Spanish, German, French, Italian, Portuguese and Dutch.
+# In the languages that the ring apps ship in, without accents.
 _MONTHS = (
-    "jan|ene|gen",
-    "feb|fev",
-    "mar|mrz|mrt|maa",
-    "apr|abr|avr",
-    "may|mai|mag|mei",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|ago|aou",
-    "sep|set",
-    "oct|okt|ott|out",
-    "nov",
-    "dec|dic|dez",
+    "jan|ene|gen|янв|sty|led|oca",
+    "feb|fev|фев|lut|uno|sub",
+    "mar|mrz|mrt|maa|мар|bre",
+    "apr|abr|avr|апр|kwi|dub|nis",
+    "may|mai|mag|mei|maj|ма[ия]|kve",
+    "jun|juin|giu|июн|cze|cvn|haz",
+    "jul|juil|lug|июл|lip|cvc|tem",
+    "aug|ago|aou|авг|sie|srp|agu",
+    "sep|set|сен|wrz|zar|eyl",
+    "oct|okt|ott|out|окт|paz|rij|eki",
+    "nov|ноя|lis|kas",
+    "dec|dic|dez|des|дек|gru|pro|ara",
 )
 _AFTER_SECONDS = (
     r"(?P<fraction>[.,]\d{1,9})?\s*(?:(?P<half>[ap])\.?\s*m\b\.?)?"

@@ -28,6 +28,7 @@ _MARKED = (
 _PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _PADDING = " \t\r\n\xa0\u200b\ufeff\0\x1a\"'"
 _DIGIT = re.compile(r"\d")
+_BEAT = re.compile(r"[2-9]\d\d|[12]\d{3}|[0-2]\.\d+")
 
 
 def unreadable(path: Path, error: OSError) -> InputError:
@@ -66,6 +67,11 @@ def _encoding(path: Path, wanted: str | None) -> str:
         # Numbers read the same in every code page, so a wrong guess can only leave a column unrecognised.
         return "cp1252"
     return "utf-8"
+
+
+def is_legacy_text(path: Path) -> bool:
+    """Whether a file is in some code page, which it does not name."""
+    return _encoding(path, None) == "cp1252"
 
 
 @contextmanager
@@ -109,11 +115,30 @@ class Batch(NamedTuple):
     columns: list[tuple[str, ...]]
 
 
+class Layout(NamedTuple):
+    """The names for a file's columns, the index of the line above its rows, and its separator."""
+
+    header: list[str]
+    above: int
+    separator: str
+
+
 class Table:
-    """The rows under a header. `is_header` recognises that row, and `wanted` describes it in errors."""
+    """The rows under a header. `is_header` recognises that row, and `wanted` describes it in errors.
+
+    `assume` can tell the layout of a file without a header from its first lines.
+    """
+
+    #: Whether numbers beyond the last column belong to it, as a list.
+    joins_last_cells = False
 
     def __init__(
-        self, path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None = None
+        self,
+        path: Path,
+        is_header: Callable[[list[str]], bool],
+        wanted: str,
+        encoding: str | None = None,
+        assume: Callable[[list[str]], Layout | None] = lambda lines: None,
     ) -> None:
         self.path = path
         self._encoding = encoding
@@ -134,20 +159,25 @@ class Table:
                     break
             else:
                 rows[current] += bool(_DIGIT.search(line))
-        if not headers:
+        if headers:
+            best = max(reversed(headers), key=lambda header: rows[header])
+            layout = Layout(list(best), *headers[best])
+            self._header_cells = lines[layout.above].count(layout.separator) + 1
+        elif assumed := assume(lines):
+            layout, self._header_cells = assumed, len(assumed.header)
+        else:
             raise self._no_header(lines, wanted)
-        best = max(reversed(headers), key=lambda header: rows[header])
-        self.header = list(best)
-        self._header_at, self.separator = headers[best]
-        self._header_cells = lines[self._header_at].count(self.separator) + 1
-        self.title = "\n".join(lines[: self._header_at])
+        self.header, self._header_at, self.separator = layout
+        self.title = "\n".join(lines[: self._header_at + (not headers)])
 
     def _no_header(self, lines: list[str], wanted: str) -> InputError:
         lines = [line for line in lines if trim(line)]
         if not lines:
             return InputError(f"{self.path}: the file is empty. Export or copy it again.")
         if len(re.findall(r"[\0-\x08\x0e-\x19]", "".join(lines))) > sum(map(len, lines)) / 50:
-            return InputError(f"{self.path}: neither text nor EDF or BDF. Export it as EDF or CSV.")
+            return InputError(
+                f"{self.path}: neither text nor a format that is read. Export it as EDF or CSV."
+            )
         likeliest = max(lines[:20], key=lambda line: len(re.findall(r"[^\W\d][^,;\t|]*", line)))
         return InputError(f"{self.path}: no usable header; the nearest is {likeliest[:200]!r}. {wanted}")
 
@@ -206,6 +236,9 @@ class Table:
         shared = set(filter(None, row)).intersection(self.header) if self.header[0] in row else set()
         if len(shared) > 1 and any(row.index(name) != self.header.index(name) for name in shared):
             raise self.error(line, "a second header puts the columns in another order. Split the file there.")
+        spare = list(filter(None, row[width - 1 :]))
+        if (self.joins_last_cells or width == 1) and all(_BEAT.fullmatch(cell) for cell in spare):
+            return [*(row + [""] * width)[: width - 1], " ".join(spare)]
         if self.separator in ", " and any(cell[:1].isdigit() for cell in row[width:]):
             raise self.error(
                 line,

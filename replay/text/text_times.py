@@ -4,7 +4,7 @@ import math
 import re
 from array import array
 from collections.abc import Iterator
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from replay.text.table import Batch, Table, trim
 from replay.text.timeline import PLACEHOLDER_DAY_S, Axis, Timeline, past_midnight, resolution_of
 
 MAX_DATES = 1000
+RECENT_YEARS = 3
 _YEARLESS = re.compile(r"\D*(([0-2]?\d|3[01])(\D+|$)){1,2}")
 _MIDNIGHT = re.compile(
     r"[ T](0?0:00(:00)?|12:00(:00)? ?AM)$", re.IGNORECASE
@@ -131,7 +132,21 @@ class TextTimeline(Timeline):
             raise self.table.error(
                 *self._blame(texts[0], "could be day/month or month/day. Give --date-order dmy or mdy.")
             )
+        if likeliest[0] == "dmy" and "ymd" in likeliest and "." not in texts[0]:
+            return valid[self._day_or_year_first(texts[0], valid["dmy"][texts[0]], valid["ymd"][texts[0]])]
         return valid[likeliest[0]]
+
+    def _day_or_year_first(self, text: str, day_first: date, year_first: date) -> str:
+        """26/03/13 is more likely a night of this year than of 2013."""
+        if not day_first < year_first <= date.today() + timedelta(days=1):
+            return "dmy"
+        order, day = (
+            ("ymd", year_first) if year_first.year - day_first.year > RECENT_YEARS else ("dmy", day_first)
+        )
+        self.warnings.append(
+            f"{self.table.path.name}: {text!r} is read as {day}. If that is wrong, give --date-order."
+        )
+        return order
 
     def _blame(self, text: str, complaint: str) -> tuple[int, str]:
         code = next(code for (day, _), code in self._days.items() if day == text)

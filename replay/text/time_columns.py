@@ -4,18 +4,18 @@ import math
 import re
 
 from replay.base import DATE_ORDERS, ReadOptions
-from replay.signal_names import words
+from replay.signal_names import pattern, words
 from replay.text.dates import parse_day, parse_stamp
 from replay.text.number_times import NumberTimeline
 from replay.text.numbers import number
 from replay.text.table import Batch, Table, trim
 from replay.text.text_times import PartsTimeline, TextTimeline
-from replay.text.timeline import Timeline
+from replay.text.timeline import Timeline, Untimed
 
-_TIME_NAME = re.compile(
+_TIME_NAME = pattern(
     r"\b(date|time|datetime|timestamp|stamp|clock|elapsed|unix|utc|hora|fecha|tiempo|zeit|uhrzeit|datum|"
-    r"zeitstempel|heure|temps|horodatage|ora|tempo|tijd|tid|czas)\b|^(t|ts|secs?|seconds?|ms|data)( m?s)?$"
-    r"|时间|時間|時刻|время"
+    r"zeitstempel|heure|temps|horodatage|ora|tempo|tijd|tid|czas|cas|aika|zaman|ido|час)\b"
+    r"|^(t|ts|secs?|seconds?|ms|data)( m?s)?$|时间|時間|時刻|시간|время"
 )
 _PARTS = ("year", "month", "day", "hours?", "min(ute)?s?", "sec(ond)?s?")
 
@@ -24,8 +24,10 @@ def is_time_name(label: str) -> bool:
     return bool(_TIME_NAME.search(words(label)))
 
 
-def find_timeline(table: Table, batch: Batch, taken: set[int], options: ReadOptions) -> Timeline:
-    """Pick the time columns by their names and their first cells."""
+def find_timeline(
+    table: Table, batch: Batch, taken: set[int], options: ReadOptions, beats: bool = False
+) -> Timeline:
+    """Pick the time columns by their names and their first cells. A table of `beats` can do without."""
     free = [column for column in range(len(table.header)) if column not in taken]
     free.sort(key=lambda column: not is_time_name(table.header[column]))
     samples = {column: [cell for cell in map(trim, batch.columns[column][:50]) if cell] for column in free}
@@ -59,6 +61,8 @@ def find_timeline(table: Table, batch: Batch, taken: set[int], options: ReadOpti
     ]
     if numeric:
         return NumberTimeline(table, [min(numeric, key=lambda c: len(set(samples[c])) < 2)], options)
+    if beats and not any(is_time_name(table.header[column]) for column in free):
+        return Untimed(table, [min(taken)], options)
     found = f", not {samples[free[0]][0][:40]!r}" if free and samples[free[0]] else ""
     raise table.error(
         batch.lines[0],

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from replay import clock
-from replay.base import MAX_DURATION_S, ReadOptions
+from replay.base import MAX_DURATION_S, PLACEHOLDER_START, ReadOptions
 from replay.clock import DAY_S, HOUR_S
+from replay.errors import InputError
 from replay.text.table import Batch, Table
 
 MAX_CLOCK_CHANGES = 8
@@ -117,6 +118,27 @@ class Timeline(ABC):
 
     def _warn(self, line: int, what: str) -> None:
         self.warnings.append(f"{self.table.path.name}, line {line}: the clock {what}.")
+
+
+class Untimed(Timeline):
+    """A list of beats without times, in which each one follows the one before."""
+
+    def _read(self, batch: Batch) -> np.ndarray:
+        return np.zeros(len(batch.lines))
+
+    def axis(self) -> Axis:
+        return Axis(np.array(self._seconds), PLACEHOLDER_START, False, None, 0.0)
+
+    def check(self, times_s: np.ndarray) -> np.ndarray:
+        if times_s[-1] > 2 * DAY_S:
+            raise InputError(
+                f"{self.table.path}: as beat intervals, these numbers add up to {times_s[-1] / DAY_S:.0f} "
+                "days. If they are another signal, name its column and give each row a time."
+            )
+        self.warnings.append(
+            f"{self.table.path.name} has no times, and is read as beat intervals without gaps."
+        )
+        return times_s
 
 
 def is_descending(seconds: np.ndarray) -> bool:

@@ -68,6 +68,15 @@ def _channels(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]
     return channels
 
 
+def window_options(function: Decorated) -> Decorated:
+    """Adds --start and --end to the `reading` of a command that has `reading_options`."""
+    options = [
+        click.option("--start", metavar="TIME", help="Score from a clock time (23:30) or an offset (45m)."),
+        click.option("--end", metavar="TIME", help="Score until then; -30m counts back from the end."),
+    ]
+    return _with(options, function)
+
+
 def reading_options(function: Decorated) -> Decorated:
     """Adds the argument `reading`: the `ReadOptions` for the command's files."""
 
@@ -76,6 +85,7 @@ def reading_options(function: Decorated) -> Decorated:
         from replay.recording import ReadOptions
 
         fields = {name: given.pop(name) for name in ("channels", "timezone", "date_order", "encoding")}
+        fields |= {name: given.pop(name, None) for name in ("start", "end")}
         return function(*args, reading=ReadOptions(**fields), **given)
 
     options = [
@@ -91,6 +101,6 @@ def reading_options(function: Decorated) -> Decorated:
             "--timezone", metavar="ZONE", help="The zone of a file's clock times.  [default: local]"
         ),
         click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/03."),
-        click.option("--encoding", metavar="NAME", help="A CSV file's encoding.  [default: detected]"),
+        click.option("--encoding", metavar="NAME", help="A text file's encoding.  [default: detected]"),
     ]
     return _with(options, with_reading)

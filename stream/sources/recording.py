@@ -24,6 +24,7 @@ def default_chunk_s(speed: float | None) -> float:
 class RecordingSource(Source):
     """Plays recordings side by side at `speed`, or one after another when that is None (at once).
 
+    Recordings with one name are the nights of one bed, and always follow each other.
     `on_progress` gets the seconds of signal in each packet. A file that fails part-way ends its own
     night, and is listed in `errors`.
     """
@@ -48,7 +49,10 @@ class RecordingSource(Source):
 
     async def run(self, inbox: Inbox) -> None:
         pacer = Pacer(self._speed)
-        feeds = [self._feed(recording) for recording in self._recordings]
+        beds: dict[str, list[Recording]] = {}
+        for recording in self._recordings:
+            beds.setdefault(as_bed_name(recording.name), []).append(recording)
+        feeds = [self._feed(bed, nights) for bed, nights in beds.items()]
         for group in [[feed] for feed in feeds] if self._speed is None else [feeds]:
             for due_s, message in heapq.merge(*group, key=itemgetter(0)):
                 await pacer.wait(due_s)
@@ -59,12 +63,14 @@ class RecordingSource(Source):
             log.info("the replay is over; still serving until Ctrl-C")
             await asyncio.Future()
 
-    def _feed(self, recording: Recording) -> Iterator[tuple[float, Packet | EndNight]]:
+    def _feed(self, bed: str, nights: list[Recording]) -> Iterator[tuple[float, Packet | EndNight]]:
         due_s = 0.0
-        try:
-            for packet in packets(recording, self._chunk_s):
-                due_s = packet.span[1] - recording.start if packet.span else due_s
-                yield due_s, packet
-        except InputError as error:
-            self.errors[as_bed_name(recording.name)] = str(error)
-        yield due_s, EndNight(as_bed_name(recording.name))
+        for night in nights:
+            zero = night.start - due_s
+            try:
+                for packet in packets(night, self._chunk_s):
+                    due_s = packet.span[1] - zero if packet.span else due_s
+                    yield due_s, packet
+            except InputError as error:
+                self.errors[bed] = str(error)
+            yield due_s, EndNight(bed)

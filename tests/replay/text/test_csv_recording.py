@@ -163,7 +163,7 @@ def test_a_slow_column_beside_a_fast_one_keeps_its_own_rate(read):
 
 def test_several_nights_in_one_file_say_so(read):
     (warning,) = read(table(ROWS + oximetry(EVENING + timedelta(days=2)))).warnings
-    assert "2.0 days" in warning and "one index" in warning and "line 602" in warning
+    assert "2.0 days" in warning and "one index" in warning and "replay" in warning
 
 
 def test_jitter_makes_no_gaps(read):
@@ -219,8 +219,9 @@ def test_day_or_month_first(read):
 
 def test_columns_named_by_options(read):
     text = table(ROWS, "Время,Кислород,Пульс").encode("cp1251")
+    assert_same(samples(read(text)), expected())
     with pytest.raises(InputError, match=r"--channel.*--encoding"):
-        read(text)
+        read(text.decode("cp1251").encode("koi8-r"))
     assert_same(samples(read(text, encoding="cp1251", channels={"spo2": "кислород"})), expected())
     with pytest.raises(InputError, match="--encoding"):
         read(text, encoding="klingon")
