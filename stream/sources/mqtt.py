@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-import zlib
 from array import array
 from collections import deque
 from functools import partial
 from typing import Any
+from zlib import crc32
 
 from stream.core.inbox import Inbox, Receipt
 from stream.sources.base import Source
@@ -35,7 +35,7 @@ class MqttSource(Source):
         self.beds = link.beds
         self._router = link.router
         self._health = link.health
-        self._open_link = link.open
+        self._link = link
         self._backlog: deque[tuple[Connection, float, list[Delivery], int]] = deque()
         self._backlog_bytes = 0
         self._received_bytes = 0
@@ -47,7 +47,7 @@ class MqttSource(Source):
         self._fingerprints = array("q", bytes(8 * 2**16))
 
     def receive(self, connection: Connection, deliveries: list[Delivery]) -> None:
-        size = sum(len(d.payload) + len(d.topic) + _OVERHEAD_BYTES for d in deliveries)
+        size = sum([len(d.payload) + len(d.topic) for d in deliveries]) + _OVERHEAD_BYTES * len(deliveries)
         self._backlog.append((connection, time.time(), deliveries, size))
         self._backlog_bytes += size
         self._received_bytes += size
@@ -74,13 +74,13 @@ class MqttSource(Source):
             await self._progress.wait()
 
     async def run(self, inbox: Inbox) -> None:
-        await self._open_link()
+        await self._link.open()
+        self._link.recovered.set()
         while True:
             await self._arrival.wait()
             while self._backlog:
                 connection, arrived, deliveries, size = self._backlog.popleft()
-                for delivery in deliveries:
-                    await self._hand_over(inbox, connection, delivery, arrived)
+                await self._hand_over(inbox, connection, deliveries, arrived)
                 self._backlog_bytes -= size
                 self._progress.set()
                 if self._paused is not None and self._backlog_bytes < MAX_BACKLOG_BYTES // 2:
@@ -89,20 +89,22 @@ class MqttSource(Source):
             self._arrival.clear()
 
     async def _hand_over(
-        self, inbox: Inbox, connection: Connection, delivery: Delivery, arrived: float
+        self, inbox: Inbox, connection: Connection, deliveries: list[Delivery], arrived: float
     ) -> None:
-        topic, payload, size, packet_id, retained, repeated = delivery
-        ack: Any = None
-        stale = retained
-        if packet_id:
-            fingerprint = zlib.crc32(payload, zlib.crc32(topic))
-            ack = Receipt(partial(connection.acknowledge, packet_id), packet_id, fingerprint, repeated)
-            stale = retained or (repeated and self._fingerprints[packet_id] == fingerprint)
-            self._fingerprints[packet_id] = fingerprint
-        messages = [] if stale else self._router.read(topic, payload, size, arrived)
-        if self.beds is not None:
-            messages = [message for message in messages if message.bed in self.beds]
-        for message in messages[:-1]:
-            await inbox.put(message)
-        if messages or ack:
-            await inbox.put(messages[-1] if messages else None, ack)
+        acknowledge, fingerprints, read = connection.acknowledge, self._fingerprints, self._router.read
+        for topic, payload, size, packet_id, retained, repeated, copy in deliveries:
+            ack: Any = None
+            stale = retained or copy
+            if packet_id:
+                fingerprint = crc32(payload, crc32(topic))
+                ack = Receipt(partial(acknowledge, packet_id), packet_id, fingerprint, repeated)
+                stale = stale or (repeated and fingerprints[packet_id] == fingerprint)
+                fingerprints[packet_id] = fingerprint
+            messages = [] if stale else read(topic, payload, size, arrived)
+            if self.beds is not None:
+                messages = [message for message in messages if message.bed in self.beds]
+            if len(messages) > 1:
+                for message in messages[:-1]:
+                    await inbox.put(message)
+            if messages or ack:
+                await inbox.put(messages[-1] if messages else None, ack)

@@ -96,7 +96,7 @@ class _Feeds:
 
 async def run_demo(say: Callable[[str], object], hold: bool = False, http: str = "127.0.0.1:0") -> None:
     say("Simulated beds: they show how the parts work together, and say nothing about accuracy.")
-    config = Config({"mqtt": {"version": "3.1.1"}})
+    config = Config({})
     findings = _Findings()
     async with embedded_broker() as url:
         service = build_service(config, [], mqtt=url, mqtt_samples=True, http=http, sinks=[findings])

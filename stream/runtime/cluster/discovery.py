@@ -13,6 +13,7 @@ from stream.core.health import Health
 from stream.core.messages import EndNight, Packet
 from stream.transport.mqtt import topics
 from stream.transport.mqtt.connection import RECEIVE_MAXIMUM, Connection
+from stream.transport.mqtt.filters import without_overlap
 from stream.transport.mqtt.settings import Broker, MqttSettings
 from stream.transport.mqtt.wire import Delivery
 
@@ -79,7 +80,8 @@ class BedDiscovery:
             )
             try:
                 await connection.open()
-                await connection.subscribe(self._router.filters())
+                widen = not connection.terms.subscription_ids
+                await connection.subscribe(without_overlap(self._router.filters(), widen))
                 self._health.faults.pop("scout", None)
                 self.connected.set()
                 await connection.lost.wait()
@@ -94,14 +96,15 @@ class BedDiscovery:
 
     def _receive(self, connection: Connection, deliveries: list[Delivery]) -> None:
         self._received += len(deliveries)
-        for topic, payload, size, packet_id, retained, _ in deliveries:
+        for topic, payload, size, packet_id, retained, _, copy in deliveries:
             if packet_id:
                 connection.acknowledge(packet_id)
             levels = topic.split(b"/", 2)
-            if retained or (len(levels) == 3 and levels[0] == _ROOT and levels[1] in self._known):
+            if retained or copy or (len(levels) == 3 and levels[0] == _ROOT and levels[1] in self._known):
                 continue
             for message in self._router.read(topic, payload, size, time.time()):
-                if message.bed.encode() not in self._known:
+                # A device repeats its conditions, so none needs to be held.
+                if isinstance(message, Packet | EndNight) and message.bed.encode() not in self._known:
                     self._hold(message, size + _OVERHEAD_BYTES)
         if sum(delivery.size for delivery in deliveries) < _GATHER_BYTES:
             connection.set_reading(False)

@@ -1,47 +1,34 @@
-"""One connection to a broker.
+"""One connection to a broker: a small MQTT client on asyncio's transports, for QoS 0 and 1.
 
-aiomqtt connects, subscribes and keeps it alive; messages and their acknowledgements bypass it through
-`wire`. This is the only module that touches private parts of aiomqtt (`_client`, `_connected`,
-`_disconnected`) or of paho (`_sock_recv`, `_sock_send`, `_sock_close`, `_packet_queue`, `_mid_generate`).
+It is our own because paho's public interface takes twice the time that a full ward leaves for a packet's
+transport (bench/mqtt_clients.py).
 """
 
 import asyncio
 import contextlib
-import logging
-import socket
-import ssl
+import zlib
+from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
-import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
+from stream.transport.mqtt import handshake, wire
+from stream.transport.mqtt.handshake import Refused, Terms, Will
+from stream.transport.mqtt.settings import Broker
+from stream.transport.mqtt.wire import Delivery, Outgoing
 
-from stream.transport.mqtt import wire
-from stream.transport.mqtt.settings import PASSWORD_VARIABLE, USERNAME_VARIABLE, Broker
-
-KEEPALIVE_S = 30
 ANSWER_TIMEOUT_S = 10.0
 PUBLISH_TIMEOUT_S = 60.0
 # Samples are acknowledged only once stored, so the broker's usual window of 20 would throttle them.
 RECEIVE_MAXIMUM = 8192
-_READ_BYTES = 2**16
-_LOGIN_REFUSALS = (4, 5, 134, 135)
+_PINGS_PER_KEEPALIVE = 3
+_REQUESTS_AT_ONCE = 500
+# The CONNACK is awaited like any other answer, under an id that no packet has.
+_CONNACK_ID = 0
 
-# Every failure is reported by whoever holds the connection, without flooding.
-_quiet = logging.Logger("aiomqtt", logging.CRITICAL)
-
-
-class Refused(ConnectionError):
-    """A login, certificate or permission failed: trying again will not help until someone acts."""
+Receive = Callable[["Connection", list[Delivery]], None]
 
 
-class NoHandshake(ConnectionError):
-    """Something is listening, but it did not accept this version of MQTT."""
-
-
-class Connection:
+class Connection(asyncio.Protocol):
     """Opened once. Its methods raise ConnectionError; after `lost` is set, make a new one."""
 
     def __init__(
@@ -51,109 +38,122 @@ class Connection:
         *,
         version_5: bool = False,
         session_s: int = 0,
-        will: wire.Outgoing | None = None,
-        receive: Callable[["Connection", list[wire.Delivery]], None] | None = None,
+        will: Will | None = None,
+        receive: Receive | None = None,
     ) -> None:
-        options: dict[str, Any] = {"clean_session": not session_s}
-        if version_5:
-            properties = Properties(PacketTypes.CONNECT)
-            properties.ReceiveMaximum = RECEIVE_MAXIMUM
-            properties.SessionExpiryInterval = session_s
-            options = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": False, "properties": properties}
-        self._client = aiomqtt.Client(
-            broker.host,
-            broker.port,
-            identifier=client_id,
-            username=broker.username,
-            password=broker.password,
-            tls_context=broker.tls,
-            will=aiomqtt.Will(will.topic, will.payload, 1, will.retain) if will else None,
-            keepalive=KEEPALIVE_S,
-            logger=_quiet,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            **options,
-        )
+        self.version_5 = version_5
+        self.terms = Terms()
         self.lost = asyncio.Event()
         self._broker = broker
-        self._loop = asyncio.get_running_loop()
+        self._session_s = session_s
+        self._hello = handshake.connect_packet(broker, client_id, version_5, session_s, RECEIVE_MAXIMUM, will)
         self._receive = receive
+        self._loop = asyncio.get_running_loop()
         self._splitter = wire.Splitter(version_5)
-        self._control = bytearray()
-        self._read_error: OSError | None = None
-        self._acks: list[bytes] = []
-        self._in_flight: set[int] = set()
+        self._transport: asyncio.Transport | None = None
+        self._cause: BaseException | None = None
+        self._parting_words = ""
+        self._wants_input = True
+        self._pinger: asyncio.TimerHandle | None = None
+        self._unanswered_pings = 0
+        self._last_id = 0
+        self._answers: dict[int, asyncio.Future[bytes | None]] = {}
+        self._acks: list[int] = []
+        self._publishing = asyncio.Lock()
+        self._unsent: deque[Outgoing] = deque()
+        self._in_flight: dict[int, Outgoing] = {}
+        self._refused: list[tuple[Outgoing, int]] = []
         self._all_acknowledged = asyncio.Event()
 
-        self._paho = cast(Any, self._client._client)
-        self._socket_recv, self._paho._sock_recv = self._paho._sock_recv, self._recv_control
-        self._paho_read, self._paho.loop_read = self._paho.loop_read, self._read
-        self._paho.on_socket_register_write = self._want_write
-        self._client._disconnected.add_done_callback(self._on_disconnected)
-
     async def open(self, timeout_s: float = ANSWER_TIMEOUT_S) -> None:
-        self._client.timeout = timeout_s
-        entering = asyncio.ensure_future(self._client.__aenter__())
+        broker, connack = self._broker, self._loop.create_future()
+        self._answers[_CONNACK_ID] = connack
         try:
-            await asyncio.shield(entering)
-        except asyncio.CancelledError:
-            # The thread that is connecting cannot be stopped, so its socket is closed afterwards.
-            entering.add_done_callback(self._on_disconnected)
-            raise
-        except (aiomqtt.MqttError, OSError) as error:
+            try:
+                async with asyncio.timeout(ANSWER_TIMEOUT_S):
+                    await self._loop.create_connection(lambda: self, broker.host, broker.port, ssl=broker.tls)
+            except OSError as error:
+                raise handshake.explain(broker, error, reached=False) from None
+            self._write(self._hello)
+            await asyncio.wait([connack], timeout=timeout_s)
+            body = connack.result() if connack.done() else None
+            if body is None:
+                raise handshake.explain(broker, self._cause if connack.done() else TimeoutError(), True)
+            try:
+                self.terms = handshake.read_connack(broker, body, self.version_5, self._session_s)
+            except IndexError:
+                raise handshake.explain(broker, None, reached=True) from None
+        except BaseException:
             self.abort()
-            raise self._explain(error) from None
-        self._client.timeout = ANSWER_TIMEOUT_S
+            raise
+        self._ping_later()
 
-    async def subscribe(self, filters: Sequence[str]) -> None:
-        for at in range(0, len(filters), 100):
-            some = filters[at : at + 100]
-            codes = await self._answer(self._client.subscribe([(name, 1) for name in some]))
-            for name, code in zip(some, codes, strict=False):
-                if code.is_failure:
-                    raise Refused(f"{self._broker} refused a subscription to {name}; allow it in its ACL")
+    @property
+    def loss(self) -> ConnectionError:
+        return ConnectionError(f"lost the connection to {self._broker}{self._parting_words}")
+
+    async def subscribe(self, filters: Sequence[str], qos: int = 1) -> int:
+        """The lowest QoS that was granted. If one filter is refused, the others stand."""
+        bodies = [self._subscription(name.encode(), qos) for name in filters]
+        for name, answer in zip(filters, await self._ask(wire.SUBSCRIBE, bodies), strict=True):
+            if answer[-1] >= wire.FAILURE:
+                raise Refused(f"{self._broker} refused a subscription to {name}; allow it in its ACL")
+            qos = min(qos, answer[-1])
+        return qos
 
     async def unsubscribe(self, filters: Sequence[str]) -> None:
-        if filters:
-            await self._answer(self._client.unsubscribe(list(filters)))
+        await self._ask(wire.UNSUBSCRIBE, [b"\0" * self.version_5 + wire.string(f.encode()) for f in filters])
 
     async def round_trip(self) -> None:
         """Return once the broker has read all that was sent, and all that it had sent has arrived."""
         await self.unsubscribe(["apneastream/nothing"])
 
-    async def publish(self, messages: Sequence[wire.Outgoing]) -> None:
-        """Send at QoS 1 in one write, and return once all are acknowledged. MQTT 3.1.1 only."""
-        ids = [self._paho._mid_generate() for _ in messages]
-        self._in_flight.update(ids)
-        if ids and not self.lost.is_set():
+    async def publish(self, messages: Sequence[Outgoing]) -> list[tuple[Outgoing, int]]:
+        """Return once the broker has answered all: those that it refused, with its reason codes.
+
+        Only MQTT 5 tells of a refusal. Retain and QoS 1 are used as far as the broker's terms allow.
+        """
+        if not messages:
+            return []
+        async with self._publishing:
+            refused = self._refused = []
+            self._unsent.extend(messages)
             self._all_acknowledged.clear()
-            self._send(b"".join(map(wire.publish_packet, messages, ids)))
             try:
-                async with asyncio.timeout(PUBLISH_TIMEOUT_S):
-                    await self._all_acknowledged.wait()
+                if not self.lost.is_set():
+                    self._send_unsent()
+                    async with asyncio.timeout(PUBLISH_TIMEOUT_S):
+                        await self._all_acknowledged.wait()
             except TimeoutError:
                 self.abort()
-        if self.lost.is_set() and not self._in_flight.isdisjoint(ids):
-            raise ConnectionError(f"lost the connection to {self._broker}")
+            finally:
+                unfinished = bool(self._unsent or self._in_flight)
+                self._unsent.clear()
+            if unfinished:
+                raise self.loss
+            if not self.terms.qos:
+                await self.round_trip()
+            return refused
 
     def acknowledge(self, packet_id: int) -> None:
         """Let the broker forget a delivery. Those of one turn of the loop go out together."""
         if not self._acks:
             self._loop.call_soon(self._send_acks)
-        self._acks.append(wire.puback_packet(packet_id))
+        self._acks.append(packet_id)
 
     def set_reading(self, on: bool) -> None:
-        """While reading is off, further messages wait at the broker."""
-        if (sock := self._paho.socket()) is None:
-            return
-        if on:
-            self._loop.add_reader(sock.fileno(), self._read)
-        else:
-            self._loop.remove_reader(sock.fileno())
+        """While reading is off, further messages wait at the broker, unless an answer is awaited."""
+        self._wants_input = on
+        if self._transport is not None and not self._transport.is_closing():
+            if on or self._answers:
+                self._transport.resume_reading()
+            elif self._transport.is_reading():
+                self._transport.pause_reading()
 
-    async def close(self) -> None:
+    async def close(self, end_session: bool = False) -> None:
         """Say goodbye, so that the broker does not send the last will."""
         try:
-            if not self.lost.is_set():
+            with contextlib.suppress(ConnectionError, TimeoutError):
                 self._send_acks()
                 # Closing with unread input resets the socket, and the broker may then miss those last
                 # acknowledgements. An answer from it proves that it has read them.
@@ -161,122 +161,129 @@ class Connection:
                     self._receive = None
                     self.set_reading(True)
                     await self.round_trip()
-                await self._answer(self._client.__aexit__(None, None, None))
-        except ConnectionError:
-            pass  # it is gone either way
+                expire_now = b"\0\x05\x11\0\0\0\0" if end_session and self.version_5 else b""
+                self._write(wire.packet(wire.DISCONNECT, expire_now))
+                if self._transport is not None:
+                    self._transport.close()
+                    await asyncio.wait_for(self.lost.wait(), ANSWER_TIMEOUT_S)
         finally:
             self.abort()
 
     def abort(self) -> None:
-        self._paho._sock_close()
+        transport, self._transport = self._transport, None
+        if transport is not None:
+            transport.abort()
+        if self._pinger is not None:
+            self._pinger.cancel()
         self.lost.set()
         self._all_acknowledged.set()
+        while self._answers:
+            self._answers.popitem()[1].set_result(None)
 
-    async def _answer(self, call: Any) -> Any:
-        """Await an aiomqtt call, which by itself would sit out its timeout on a dead connection."""
-        answer, lost = asyncio.ensure_future(call), asyncio.ensure_future(self.lost.wait())
+    def connection_made(self, transport: Any) -> None:
+        self._transport = transport
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._transport, self._cause = None, self._cause or error
+        self.abort()
+
+    def data_received(self, data: bytes) -> None:
+        self._unanswered_pings = 0
         try:
-            await asyncio.wait((answer, lost), return_when=asyncio.FIRST_COMPLETED)
-            if answer.done() and answer.exception() is None:
-                return answer.result()
+            deliveries, others = self._splitter.feed(data)
+            for kind, body in others:
+                self._take(kind, body)
+        except ConnectionError as error:
+            self._cause = error
             self.abort()
-            raise ConnectionError(f"lost the connection to {self._broker}")
-        finally:
-            answer.cancel()
-            lost.cancel()
+            return
+        if others and (self._unsent or not self._in_flight):
+            self._send_unsent()
+        if deliveries and self._receive is not None:
+            self._receive(self, deliveries)
 
-    def _explain(self, error: Exception) -> ConnectionError:
-        cause = self._read_error or error.__context__
-        if isinstance(error, MqttConnectError):
-            if getattr(error.rc, "value", error.rc) in _LOGIN_REFUSALS:
-                return Refused(
-                    f"{self._broker} refused the login; check {USERNAME_VARIABLE} and {PASSWORD_VARIABLE}, "
-                    "or username, password_file and cert_file under [mqtt]"
-                )
-            return NoHandshake(f"{self._broker} refused the connection ({error.rc}); see the broker's log")
-        if isinstance(cause, ssl.SSLCertVerificationError):
-            return Refused(
-                f"the certificate of {self._broker} is not trusted ({cause.verify_message}); "
-                "set ca_file under [mqtt], and use the host name in the certificate"
-            )
-        if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError):
-            return Refused(
-                f"TLS with {self._broker} failed ({cause.reason}); "
-                "check that this port uses TLS, and cert_file and key_file under [mqtt]"
-            )
-        if self._read_error or not isinstance(cause, OSError) or str(error) == "Operation timed out":
-            return NoHandshake(
-                f"{self._broker} did not answer as an MQTT broker; "
-                "check the port, and whether it needs mqtts:// or a client certificate"
-            )
-        return ConnectionError(
-            f"cannot reach {self._broker} ({cause.strerror or cause}); start the broker, or correct the URL"
-        )
+    def _take(self, kind: int, body: bytes) -> None:
+        if kind == wire.PUBACK:
+            message = self._in_flight.pop(int.from_bytes(body[:2]), None)
+            if len(body) > 2 and body[2] >= wire.FAILURE and message is not None:
+                self._refused.append((message, body[2]))
+        elif kind in (wire.CONNACK, wire.SUBACK, wire.UNSUBACK):
+            packet_id = _CONNACK_ID if kind == wire.CONNACK else int.from_bytes(body[:2])
+            if answer := self._answers.pop(packet_id, None):
+                answer.set_result(body)
+        elif kind == wire.DISCONNECT:
+            self._parting_words = f" ({wire.reason_text(body[0])})" if body else ""
+            raise self.loss
 
-    def _on_disconnected(self, future: asyncio.Future[Any]) -> None:
-        if not future.cancelled():
-            future.exception()  # or asyncio logs it as never retrieved
-        self.abort()
+    def _subscription(self, name: bytes, qos: int) -> bytes:
+        properties = b""
+        if self.terms.subscription_ids:
+            # The id comes back with each message, which tells the copies of overlapping filters apart.
+            number = zlib.crc32(name) % wire.MAX_SUBSCRIPTION_ID + 1
+            properties = bytes((wire.SUBSCRIPTION_ID,)) + wire.length_bytes(number)
+        head = wire.length_bytes(len(properties)) + properties if self.version_5 else b""
+        return head + wire.string(name) + bytes((qos,))
 
-    def _read(self) -> None:
-        while self._paho.socket() is not None:
-            try:
-                data = self._socket_recv(_READ_BYTES)
-                if not data:
-                    raise ConnectionResetError
-                deliveries, acknowledged, control = self._splitter.feed(data)
-            except BlockingIOError:
-                return
-            except OSError as error:
-                self._fail(error)
-                return
-            self._control += control
-            while self._control and self._paho.socket() is not None:
-                self._paho_read()
-            if acknowledged:
-                self._in_flight.difference_update(acknowledged)
-                if not self._in_flight:
-                    self._all_acknowledged.set()
-            if deliveries and self._receive is not None:
-                self._receive(self, deliveries)
-            # TLS may hold decrypted bytes that the selector knows nothing of.
-            if not (self._broker.tls and (sock := self._paho.socket()) and sock.pending()):
-                return
+    async def _ask(self, kind: int, bodies: Sequence[bytes]) -> list[bytes]:
+        answers = []
+        for at in range(0, len(bodies), _REQUESTS_AT_ONCE):
+            if self.lost.is_set():
+                raise self.loss
+            packets, waits = [], []
+            for body in bodies[at : at + _REQUESTS_AT_ONCE]:
+                packet_id = self._next_id()
+                waits.append(self._answers.setdefault(packet_id, self._loop.create_future()))
+                packets.append(wire.packet(kind, packet_id.to_bytes(2) + body))
+            self._write(b"".join(packets))
+            self.set_reading(self._wants_input)
+            await asyncio.wait(waits, timeout=ANSWER_TIMEOUT_S)
+            for wait in waits:
+                if not (wait.done() and (answer := wait.result())):
+                    self.abort()
+                    raise self.loss
+                answers.append(answer)
+        return answers
 
-    def _fail(self, error: OSError) -> None:
-        self._read_error = error
-        if not self._client._connected.done():
-            self._client._connected.set_exception(aiomqtt.MqttError("closed before CONNACK"))
-        self.abort()
+    def _next_id(self) -> int:
+        while True:
+            packet_id = self._last_id = self._last_id % 0xFFFF + 1
+            if packet_id not in self._in_flight and packet_id not in self._answers:
+                return packet_id
 
-    def _recv_control(self, size: int) -> bytes:
-        if not self._control:
-            raise BlockingIOError
-        data = bytes(self._control[:size])
-        del self._control[:size]
-        return data
+    def _send_unsent(self) -> None:
+        terms, unsent, in_flight, packets = self.terms, self._unsent, self._in_flight, []
+        while unsent and len(in_flight) < terms.window:
+            message = unsent.popleft()
+            packet_id = self._next_id() if terms.qos else 0
+            allowed = message if terms.retain else message._replace(retain=False)
+            packet = wire.publish_packet(allowed, packet_id, self.version_5)
+            if len(packet) > terms.max_packet_bytes:
+                self._refused.append((message, wire.TOO_LARGE))
+                continue
+            packets.append(packet)
+            if packet_id:
+                in_flight[packet_id] = message
+        self._write(b"".join(packets))
+        if not in_flight:
+            self._all_acknowledged.set()
 
     def _send_acks(self) -> None:
         acks, self._acks = self._acks, []
-        if acks and not self.lost.is_set():
-            self._send(b"".join(acks))
+        self._write(wire.puback_packets(acks))
 
-    def _send(self, data: bytes) -> None:
-        sent = 0
-        if not self._paho.want_write():
-            # If this fails, paho meets the same error below, and waits or disconnects.
-            with contextlib.suppress(OSError):
-                sent = self._paho._sock_send(data)
-        if sent < len(data):
-            self._paho._packet_queue(wire.PUBLISH, data[sent:], 0, 1)
+    def _write(self, data: bytes) -> None:
+        if data and self._transport is not None and not self._transport.is_closing():
+            self._transport.write(data)
 
-    def _want_write(self, paho: Any, userdata: Any, sock: socket.socket) -> None:
-        def watch() -> None:
-            if sock.fileno() >= 0:  # aiomqtt's own version fails if the socket has closed meanwhile
-                self._loop.add_writer(sock.fileno(), self._write)
+    def _ping_later(self) -> None:
+        if not self.lost.is_set():
+            self._pinger = self._loop.call_later(self.terms.keepalive_s / _PINGS_PER_KEEPALIVE, self._ping)
 
-        self._loop.call_soon_threadsafe(watch)
-
-    def _write(self) -> None:
-        if self._paho.loop_write():
-            self._fail(ConnectionResetError())
+    def _ping(self) -> None:
+        """Pings are counted rather than timed, so that a stall of our own is not taken for the broker's."""
+        if self._unanswered_pings >= _PINGS_PER_KEEPALIVE:
+            self._parting_words = " (it stopped answering)"
+            self.abort()
+        self._unanswered_pings += self._wants_input
+        self._write(wire.PINGREQ)
+        self._ping_later()

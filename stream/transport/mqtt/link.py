@@ -1,8 +1,7 @@
 """The engine's tie to one broker: it connects, subscribes, says `online`, and does so again after a loss.
 
-Samples and records use a connection each. Samples want MQTT 5, for a wide window of unacknowledged
-messages, and a session that outlives the connection. Records go by MQTT 3.1.1, under which a burst need
-not stop after every 20, and their acknowledgements never queue behind a backlog of samples.
+Samples and records use a connection each, so that a record's acknowledgement never queues behind a backlog
+of samples. They share one where the broker allows an account no more.
 """
 
 import asyncio
@@ -11,6 +10,7 @@ import secrets
 import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Protocol
 
 import msgspec
@@ -19,8 +19,14 @@ from replay.errors import InputError
 from stream.core.health import Health, log
 from stream.core.messages import Record
 from stream.transport.mqtt import topics
-from stream.transport.mqtt.connection import Connection, NoHandshake, Refused
+from stream.transport.mqtt.connection import Connection
+from stream.transport.mqtt.dial import dial, shortcomings
+from stream.transport.mqtt.faults import set_fault
+from stream.transport.mqtt.filters import without_overlap
+from stream.transport.mqtt.handshake import Refused, Will
 from stream.transport.mqtt.home_assistant import Discovery
+from stream.transport.mqtt.publisher import Publisher
+from stream.transport.mqtt.session import KeptSession, Notes
 from stream.transport.mqtt.settings import Broker, MqttSettings
 from stream.transport.mqtt.wire import Delivery, Outgoing
 
@@ -28,12 +34,12 @@ from stream.transport.mqtt.wire import Delivery, Outgoing
 STORED_SESSION_S = 24 * 3600
 PASSING_SESSION_S = 120
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
+CHECK_EVERY_S = 2.0
 # A bed played faster than real time would overflow the broker's queue for each subscriber.
 MAX_RECORDS_PER_BED_PER_S = 2000
 _LIVE_BURST_RECORDS = 25
 _WRITE_RECORDS = 500
 _GOODBYE_S = 5.0
-_VERSION_5_PATIENCE_S = 3.0
 
 _encode = msgspec.json.Encoder().encode
 
@@ -65,35 +71,49 @@ class MqttLink:
         status_topic: str | None = topics.STATUS,
         beds: Iterable[str] | None = None,
     ) -> None:
-        self._settings = settings or MqttSettings()
+        settings = settings or MqttSettings()
         self.health = health or Health()
-        self.broker = Broker.at(url, self._settings)
-        self._stable_id = client_id or self._settings.client_id
-        self._passing_id = f"apneastream-{secrets.token_hex(4)}"
-        self._status_topic = status_topic
+        self.broker = Broker.at(url, settings)
+        self.client_id = client_id or settings.client_id or f"apneastream-{secrets.token_hex(4)}"
         self.beds = None if beds is None else set(beds)
-        self._unwanted: set[str] = set()
-        self.router = topics.Router(self._settings.map, self.health)
-        self._discovery = Discovery() if self._settings.home_assistant else None
+        self.router = topics.Router(settings.map, self.health)
+        #: Set it before `open`, to know of a lost session or of stale filters after a restart too.
+        self.notes: Notes | None = None
+        #: Clear while a live engine is still restoring its nights.
+        self.recovered = asyncio.Event()
+        self.recovered.set()
+        #: Whether the next run will have the same client id.
+        self.lasting = bool(client_id or settings.client_id)
+        self._status_topic = status_topic
+        self._status_to_keep: bytes | None = None
+        self._session = KeptSession(self.broker, self.client_id, self.health)
+        self._publisher = Publisher(self.broker, self.health)
+        self._discovery = Discovery() if settings.home_assistant else None
         self._source: Receiver | None = None
         self._samples: Connection | None = None
         self._records: Connection | None = None
+        self._one_connection = False
+        self._found: list[Delivery] | None = None
         self._up = asyncio.Event()
-        self._called_offline = asyncio.Event()
+        self._wake = asyncio.Event()
         self._opening = asyncio.Lock()
-        self._publishing = asyncio.Lock()
         self._upkeep: asyncio.Task[None] | None = None
         self._not_before = 0.0
+        if status_topic:
+            self.retain(status_topic, b"online")
 
     def deliver_to(self, receiver: Receiver) -> None:
         """Call it before `open`: a link without a receiver subscribes to nothing."""
         self._source = receiver
+        self._status_to_keep = self._status_topic.encode() if self._status_topic else None
+        self.recovered.clear()
 
     async def open(self) -> None:
         """Connect, or raise InputError. A live engine may start before its broker, so it keeps trying."""
         async with self._opening:
             if self._upkeep is not None:
                 return
+            await self._session.load(self.notes)
             try:
                 await self._connect()
             except ConnectionError as error:
@@ -107,16 +127,26 @@ class MqttLink:
             self._upkeep.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await self._upkeep
+        self._status_to_keep = None
         try:
             with contextlib.suppress(ConnectionError, TimeoutError):
                 async with asyncio.timeout(_GOODBYE_S):
-                    if self._samples is not None:
-                        await self._samples.close()
-                    if self._records is not None:
-                        await self._records.publish(self._status(b"offline"))
-                        await self._records.close()
+                    await self._say_goodbye()
         finally:
             self._abort()
+            self._publisher.report_unsent()
+
+    async def _say_goodbye(self) -> None:
+        if self._samples is not None:
+            if self._samples is not self._records:
+                await self._samples.close()
+            await self._session.save(self._filters())
+        if self._records is not None:
+            if self._status_topic:
+                self.retain(self._status_topic, b"offline")
+            await self._publisher.send(self._records)
+            await self._publisher.finish(self._records)
+            await self._records.close()
 
     @property
     def is_connected(self) -> bool:
@@ -129,27 +159,48 @@ class MqttLink:
             await self._up.wait()
 
     async def publish(self, records: Sequence[Record]) -> None:
-        """Return once the broker has acknowledged all, in order. After ConnectionError, send them again."""
-        async with self._publishing:
-            connection = self._records
-            if connection is None or not self.is_connected:
-                raise ConnectionError(f"not connected to {self.broker}")
-            for at in range(0, len(records), _WRITE_RECORDS):
-                some = records[at : at + _WRITE_RECORDS]
-                await self._pace(some)
-                messages = [] if self._discovery is None else self._discovery.messages(some)
-                for record in some:
-                    type = record["type"]
-                    topic = topics.record_topic(record["bed"], type)
-                    messages.append(Outgoing(topic, _encode(record), type == "index"))
-                await connection.publish(messages)
+        """Return once the broker has answered all, in order. After ConnectionError, send them again."""
+        connection = self._connection_for_records()
+        for at in range(0, len(records), _WRITE_RECORDS):
+            some = records[at : at + _WRITE_RECORDS]
+            await self._pace(some)
+            messages = [] if self._discovery is None else self._discovery.messages(some)
+            messages += [
+                Outgoing(topics.record_topic(r["bed"], r["type"]), _encode(r), r["type"] == "index")
+                for r in some
+            ]
+            await self._publisher.send(connection, messages)
+
+    def retain(self, topic: str, payload: bytes, standing: bool = True) -> None:
+        """Publish this retained, ahead of waiting records. If `standing`, every new connection does too."""
+        self._publisher.retain(topic, payload, standing)
+        self._wake.set()
+
+    async def retained(self, topic_filter: str) -> list[Delivery]:
+        """What the broker retains under one of our own filters, or raise ConnectionError."""
+        connection = self._connection_for_records()
+        found: list[Delivery] = []
+        self._found = found
+        try:
+            await connection.subscribe([topic_filter], qos=0)
+            await connection.round_trip()
+            if connection.version_5:  # Under 3.1.1 the publisher listens to it too.
+                await connection.unsubscribe([topic_filter])
+        finally:
+            self._found = None
+        return found
+
+    def _connection_for_records(self) -> Connection:
+        if self._records is None or not self.is_connected:
+            raise ConnectionError(f"not connected to {self.broker}")
+        return self._records
 
     async def add_beds(self, beds: Iterable[str]) -> None:
         """Subscribe to these beds too: now if connected, and on every later connection."""
         assert self.beds is not None, "this link takes every bed"
         before = self._filters()
         self.beds.update(beds)
-        self._unwanted -= self._filters()
+        self._session.stale -= self._filters()
         if self._samples is not None:
             with contextlib.suppress(ConnectionError):  # the next connection subscribes to all
                 await self._samples.subscribe(sorted(self._filters() - before))
@@ -159,7 +210,7 @@ class MqttLink:
         assert self.beds is not None, "this link takes every bed"
         before = self._filters()
         self.beds.difference_update(beds)
-        self._unwanted |= before - self._filters()
+        self._session.stale |= before - self._filters()
         if self._samples is not None:
             with contextlib.suppress(ConnectionError):  # the next connection unsubscribes
                 await self._unsubscribe(self._samples)
@@ -172,14 +223,27 @@ class MqttLink:
         await self._source.handed_over()
 
     def _filters(self) -> set[str]:
-        return {
-            name for bed in (["+"] if self.beds is None else self.beds) for name in self.router.filters(bed)
-        }
+        """To subscribe to. Where the broker cannot say which filter a message came by, none may overlap."""
+        widen = self._samples is not None and not self._samples.terms.subscription_ids
+        beds = ["+"] if self.beds is None else self.beds
+        return {name for bed in beds for name in without_overlap(self.router.filters(bed), widen)}
+
+    async def _subscribe(self, connection: Connection) -> int:
+        """Leave the session with the present filters alone. Returns the QoS that was granted."""
+        wanted, stale = self._filters(), self._session.stale
+        if self.beds is None:
+            stale.update(self.router.filters())
+        stale -= wanted
+        if not connection.terms.subscription_ids:
+            await self._unsubscribe(connection)
+        qos = await connection.subscribe(sorted(wanted))
+        await self._unsubscribe(connection)
+        return qos
 
     async def _unsubscribe(self, connection: Connection) -> None:
-        unwanted = sorted(self._unwanted)
-        await connection.unsubscribe(unwanted)
-        self._unwanted.difference_update(unwanted)
+        stale = sorted(self._session.stale)
+        await connection.unsubscribe(stale)
+        self._session.stale.difference_update(stale)
 
     async def _pace(self, records: Sequence[Record]) -> None:
         if len(records) <= _LIVE_BURST_RECORDS:
@@ -189,27 +253,22 @@ class MqttLink:
             await asyncio.sleep(self._not_before - time.monotonic())
             self._not_before = time.monotonic() + most / MAX_RECORDS_PER_BED_PER_S
 
-    def _status(self, text: bytes) -> list[Outgoing]:
-        return [Outgoing(self._status_topic, text, True)] if self._status_topic else []
-
     async def _connect(self) -> None:
-        client_id = self._stable_id or self._passing_id
         try:
-            will = next(iter(self._status(b"offline")), None)
-            self._records = Connection(self.broker, f"{client_id}-out", will=will, receive=self._hear_status)
-            began = time.monotonic()
-            await self._records.open()
-            if self._source is not None:
-                # A broker without MQTT 5 may meet it with silence. We know by now how fast this one answers.
-                patience_s = _VERSION_5_PATIENCE_S + 4 * (time.monotonic() - began)
-                self._samples = await self._connect_samples(self._source, client_id, patience_s)
-                await self._unsubscribe(self._samples)
-                await self._samples.subscribe(sorted(self._filters()))
-            # Only now, because whoever sees `online` may send at once.
-            await self._records.publish(self._status(b"online"))
-            if self._source is not None and self._status_topic:
-                with contextlib.suppress(Refused):
-                    await self._records.subscribe([self._status_topic])
+            records = await self._dial()
+            terms = records.terms
+            if self._samples is not None:
+                terms = terms._replace(qos=min(terms.qos, await self._subscribe(self._samples)))
+                await self._session.save(self._filters())
+                if self._status_topic:
+                    with contextlib.suppress(Refused):
+                        await records.subscribe([self._status_topic], qos=0)
+            for name, text in shortcomings(self.broker, terms).items():
+                set_fault(self.health, name, text)
+            await self._publisher.begin(records)
+            # `online` goes out only now, because whoever sees it may send at once.
+            await self._publisher.send(records, self._session.news)
+            self._session.news = []
         except BaseException:
             self._abort()
             raise
@@ -220,27 +279,42 @@ class MqttLink:
         self.health.gauges["mqtt_connected"] = 1
         self._up.set()
 
-    async def _connect_samples(self, source: Receiver, client_id: str, patience_s: float) -> Connection:
-        if self._settings.version != "3.1.1":
-            session_s = STORED_SESSION_S if self._stable_id else PASSING_SESSION_S
-            connection = Connection(
-                self.broker, client_id, version_5=True, session_s=session_s, receive=source.receive
-            )
-            with contextlib.suppress(NoHandshake):
-                await connection.open(patience_s)
-                return connection
-        # A 3.1.1 session never expires, so none is left behind under an id that will not come back.
-        session_s = STORED_SESSION_S if self._stable_id else 0
-        connection = Connection(self.broker, client_id, session_s=session_s, receive=source.receive)
-        await connection.open()
-        return connection
+    async def _dial(self) -> Connection:
+        """Open the connections, and return the one for records."""
+        will = Will(self._status_topic, b"offline") if self._status_topic else None
+        out_id = f"{self.client_id}-out"
+        if self._source is None:
+            self._records = await dial(self.broker, out_id, will=will, receive=self._hear)
+            return self._records
+        session_s = 0 if self.broker.embedded else STORED_SESSION_S if self.lasting else PASSING_SESSION_S
+        dial_kept = partial(dial, self.broker, session_s=session_s, lasting_id=self.lasting)
+        if self._one_connection:
+            self._samples = self._records = await dial_kept(self.client_id, will=will, receive=self._hear_all)
+            self._session.opened(self._samples.terms)
+            return self._records
+        samples = self._samples = await dial_kept(self.client_id, receive=self._source.receive)
+        self._session.opened(samples.terms)
+        # A broker that names clients after their account gives this one the session of the first, so it too
+        # asks for the session to be kept, and it acknowledges nothing.
+        self._records = await dial_kept(out_id, will=will, receive=self._hear, version_5=samples.version_5)
+        try:
+            await samples.round_trip()
+        except ConnectionError:
+            await self._records.round_trip()
+            await self._records.close()
+            log.info("%s allows this account one connection, so samples and records share it", self.broker)
+            self._one_connection = True
+            return await self._dial()
+        return self._records
 
     async def _keep_connected(self) -> None:
         while True:
             if self._records is not None:
-                await self._stay_online(self._records)
-                self._abort()
-                self._report(ConnectionError(f"lost the connection to {self.broker}"))
+                try:
+                    await self._stay_online(self._records)
+                except ConnectionError as error:
+                    self._abort()
+                    self._report(error)
             retry_s = FIRST_RETRY_S
             while self._records is None:
                 await asyncio.sleep(retry_s)
@@ -251,28 +325,44 @@ class MqttLink:
                     self._report(error)
 
     async def _stay_online(self, records: Connection) -> None:
-        """Return when either connection is lost."""
-        losses = [connection.lost for connection in (self._samples, records) if connection is not None]
-        while not any(loss.is_set() for loss in losses):
-            waits = [asyncio.create_task(event.wait()) for event in (*losses, self._called_offline)]
-            try:
-                await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
-            finally:
-                for wait in waits:
-                    wait.cancel()
-            if self._called_offline.is_set():
-                self._called_offline.clear()
-                with contextlib.suppress(ConnectionError):
-                    async with self._publishing:
-                        await records.publish(self._status(b"online"))
+        """Raises ConnectionError when either connection is lost."""
+        connections = [connection for connection in (self._samples, records) if connection is not None]
+        losses = [asyncio.create_task(connection.lost.wait()) for connection in connections]
+        for loss in losses:
+            loss.add_done_callback(lambda _: self._wake.set())
+        checked_at = time.monotonic()
+        try:
+            while not (gone := [connection for connection in connections if connection.lost.is_set()]):
+                self._wake.clear()
+                await self._publisher.send(records)
+                if time.monotonic() - checked_at >= CHECK_EVERY_S:
+                    await self._publisher.check(records)
+                    self._session.expire_fault()
+                    if self._session.save_is_due():
+                        await self._session.save(self._filters())
+                    checked_at = time.monotonic()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(CHECK_EVERY_S):
+                        await self._wake.wait()
+            raise gone[0].loss
+        finally:
+            for loss in losses:
+                loss.cancel()
 
-    def _hear_status(self, connection: Connection, deliveries: list[Delivery]) -> None:
-        """A replay that ends on the same broker says `offline`, which is not true of a live engine."""
+    def _hear(self, _: Connection, deliveries: list[Delivery]) -> None:
+        """Our own topics, all of which are subscribed to at QoS 0."""
+        self._publisher.hear(deliveries)
         for delivery in deliveries:
-            if delivery.id:
-                connection.acknowledge(delivery.id)
-            if delivery.payload == b"offline":
-                self._called_offline.set()
+            if delivery.retained and self._found is not None:
+                self._found.append(delivery)
+            # A replay that ends on the same broker says so, which is not true of a live engine.
+            if delivery.payload == b"offline" and delivery.topic == self._status_to_keep:
+                self.retain(delivery.topic.decode(), b"online")
+
+    def _hear_all(self, connection: Connection, deliveries: list[Delivery]) -> None:
+        assert self._source is not None
+        self._hear(connection, deliveries)
+        self._source.receive(connection, deliveries)
 
     def _abort(self) -> None:
         for connection in (self._samples, self._records):

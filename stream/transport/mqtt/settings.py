@@ -15,6 +15,8 @@ USERNAME_VARIABLE = "APNEASTREAM_MQTT_USERNAME"
 PASSWORD_VARIABLE = "APNEASTREAM_MQTT_PASSWORD"
 KEY_PASSWORD_VARIABLE = "APNEASTREAM_MQTT_KEY_PASSWORD"
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+# MQTT gives each 65,535 bytes.
+_MAX_LOGIN_CHARACTERS = 16_000
 
 
 class MqttSettings(Settings, frozen=True):
@@ -34,6 +36,10 @@ class MqttSettings(Settings, frozen=True):
             raise ValueError("key_file needs cert_file too")
 
 
+class EmbeddedUrl(str):
+    """The URL of a broker in this very process, which has no ACL, no TLS, and no session to lose."""
+
+
 @dataclass(frozen=True)
 class Broker:
     """Where to connect, and as whom. Safe to print."""
@@ -43,6 +49,8 @@ class Broker:
     tls: ssl.SSLContext | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    may_have_version_5: bool = True
+    embedded: bool = False
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -66,7 +74,8 @@ class Broker:
         extras = parts.path.strip("/") or parts.query or parts.fragment
         if parts.scheme not in _DEFAULT_PORTS or not host or port == 0 or extras:
             raise unusable
-        if parts.scheme == "mqtt" and (settings.ca_file or settings.cert_file):
+        embedded = isinstance(url, EmbeddedUrl)
+        if parts.scheme == "mqtt" and not embedded and (settings.ca_file or settings.cert_file):
             raise InputError("[mqtt] names certificates, but mqtt:// is not encrypted; use mqtts://")
         username = unquote(parts.username or "") or os.environ.get(USERNAME_VARIABLE) or settings.username
         password = os.environ.get(PASSWORD_VARIABLE) or _read_password(settings.password_file)
@@ -74,8 +83,11 @@ class Broker:
             raise InputError(
                 f"the MQTT password has no user name; set {USERNAME_VARIABLE}, or username under [mqtt]"
             )
+        if any(len(text or "") > _MAX_LOGIN_CHARACTERS for text in (username, password, settings.client_id)):
+            raise InputError("the MQTT user name, password or client_id is far too long; check password_file")
         tls = _tls_context(settings) if parts.scheme == "mqtts" else None
-        return cls(host, port or _DEFAULT_PORTS[parts.scheme], tls, username, password)
+        version_5 = settings.version == "auto" and not embedded
+        return cls(host, port or _DEFAULT_PORTS[parts.scheme], tls, username, password, version_5, embedded)
 
 
 def _read_password(path: str | None) -> str | None:
@@ -89,13 +101,22 @@ def _read_password(path: str | None) -> str | None:
         raise InputError(f"cannot read [mqtt] password_file ({cause}); name a readable file") from None
 
 
+def _shown(path: str | None) -> str:
+    """A key may have been pasted in place of its path."""
+    return "(not a path)" if "-----" in (path or "") else str(path)
+
+
 def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=settings.ca_file)
     except OSError as error:
         raise InputError(
-            f"cannot load [mqtt] ca_file {settings.ca_file} ({error.strerror}); name a PEM certificate"
+            f"cannot load [mqtt] ca_file {_shown(settings.ca_file)} ({error.strerror}); "
+            "name a PEM certificate"
         ) from None
+    # Python 3.13 turns this on. It refuses the certificates of Mosquitto's own recipe, whose authority has no
+    # keyUsage. The chain, the dates and the host name are checked all the same.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if settings.cert_file:
         try:
             # Without a password argument, OpenSSL would prompt on the terminal for an encrypted key.
@@ -103,7 +124,7 @@ def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
             context.load_cert_chain(settings.cert_file, settings.key_file, key_password)
         except OSError as error:
             raise InputError(
-                f"cannot load [mqtt] cert_file {settings.cert_file} with its key ({error.strerror}); "
+                f"cannot load [mqtt] cert_file {_shown(settings.cert_file)} with its key ({error.strerror}); "
                 f"name a PEM certificate and its key_file, and set {KEY_PASSWORD_VARIABLE} if it is encrypted"
             ) from None
     return context

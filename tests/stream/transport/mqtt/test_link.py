@@ -11,12 +11,14 @@ from replay.errors import InputError
 from replay.simulator.sensors import simulate
 from stream.cli.tools.publish import mqtt
 from stream.core import limits
+from stream.core.alerts import ALERTS
 from stream.core.health import Health
 from stream.core.messages import EndNight, Output
 from stream.sinks import mqtt as sink
 from stream.sinks.mqtt import MqttSink
 from stream.sources import mqtt as source
 from stream.transport.mqtt.embedded import embedded_broker
+from stream.transport.mqtt.home_assistant import SENSORS
 from stream.transport.mqtt.link import MqttLink
 from stream.transport.mqtt.settings import MqttSettings
 from tests.support import free_port
@@ -110,7 +112,8 @@ def test_it_comes_back_after_a_broker_restart_and_repeats_nothing(broker, keeps_
                 await send(f"{SAMPLES}/spo2", b"96")
             await until(lambda: 96 in inbox.values("a", "spo2"))
             assert inbox.values("a", "spo2") == [97, 96]
-            assert retained(broker, "apneastream/status") == "online" and not health.faults
+            assert retained(broker, "apneastream/status") == "online"
+            assert list(health.faults) == ([] if keeps_sessions else ["mqtt_session"])
 
     asyncio.run(scenario())
 
@@ -232,7 +235,7 @@ def test_home_assistant_finds_the_bed_and_its_states(broker):
         await link.open()
         await link.publish([index, alert])
         async with subscriber(broker, "homeassistant/+/+/+/config") as heard:
-            await until(lambda: len(heard) == 12)
+            await until(lambda: len(heard) == len(SENSORS) + len(ALERTS))
         configs = {str(m.topic).split("/")[3]: json.loads(m.payload) for m in heard}
         states = [retained(broker, configs[name]["state_topic"]) for name in ("spo2_low", "rate_high")]
         await link.publish([record(50, "index", bed, ahi=12.5, final=True)])

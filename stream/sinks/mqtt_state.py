@@ -1,0 +1,164 @@
+"""Each bed's firing alerts, retained on `apneastream/<bed>/state`.
+
+The state follows the engine, not the records that wait for the broker, so it is right as soon as a
+connection is back.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+
+from stream.core.alerts import priority_of, urgency
+from stream.core.messages import Night, Output, Record
+from stream.sinks.base import Sink
+from stream.transport.mqtt import topics
+from stream.transport.mqtt.handshake import Refused
+from stream.transport.mqtt.link import MqttLink
+
+#: An ended night may go on, with its alerts still firing. So many of them are remembered.
+MAX_ENDED_NIGHTS = 10_000
+
+
+class BedState(msgspec.Struct, kw_only=True):
+    """The payload."""
+
+    type: str = "state"
+    bed: str
+    night: str
+    id: str
+    time: str
+    decided_at: float
+    simulated: bool = False
+    #: The client id of the engine that speaks for the bed.
+    engine: str
+    night_ended: bool = False
+    alerts: list[dict[str, Any]] = []
+    #: What was firing when the night ended. Nothing has shown these to be over.
+    unresolved: list[dict[str, Any]] = []
+
+
+@dataclass
+class _NightAlerts:
+    night: Night
+    decided_at: float = 0.0
+    firing: dict[str, Record] = field(default_factory=dict)
+    #: After a crash, older records come again.
+    seen: set[str] = field(default_factory=set)
+
+    def take(self, alert: Record) -> bool:
+        if alert["id"] in self.seen:
+            return False
+        self.seen.add(alert["id"])
+        self.decided_at = max(self.decided_at, alert["decided_at"])
+        if alert["state"] == "firing":
+            self.firing[alert["name"]] = {**alert, "priority": priority_of(alert)}
+        else:
+            self.firing.pop(alert["name"], None)
+        return True
+
+
+class StateSink(Sink):
+    name = "mqtt_state"
+
+    def __init__(self, link: MqttLink) -> None:
+        self._link = link
+        self._open: dict[str, _NightAlerts] = {}
+        self._ended: dict[tuple[str, str], _NightAlerts] = {}
+        self._changed: dict[str, _NightAlerts] = {}
+        self._starting: asyncio.Task[None] | None = None
+
+    async def open(self) -> None:
+        self._starting = asyncio.create_task(self._start(), name="mqtt state")
+
+    def resume(self, night: Night, records: Sequence[Record]) -> None:
+        alerts = self._begin(night)
+        for record in records:
+            if record["type"] == "alert":
+                alerts.take(record)
+
+    async def write(self, outputs: Sequence[Output]) -> None:
+        for night, frame, records in outputs:
+            alerts = self._open.get(night.bed)
+            if alerts is None or alerts.night.id != night.id:
+                alerts = self._begin(night)
+            for record in records:
+                if record["type"] == "alert" and alerts.take(record):
+                    self._changed[night.bed] = alerts
+            if frame.final:
+                alerts.decided_at = max(alerts.decided_at, frame.end)
+                self._changed[night.bed] = alerts
+                self._put_away(self._open.pop(night.bed))
+        if self._changed and self._link.recovered.is_set():
+            self._publish_changes()
+
+    async def close(self) -> None:
+        if self._starting is not None:
+            self._starting.cancel()
+            await asyncio.wait([self._starting])
+
+    def _begin(self, night: Night) -> _NightAlerts:
+        if night.bed in self._open:  # A recovery may go back to the night before.
+            self._put_away(self._open[night.bed])
+        alerts = self._ended.pop((night.bed, night.id), None) or _NightAlerts(night)
+        alerts.night = night
+        self._open[night.bed] = self._changed[night.bed] = alerts
+        return alerts
+
+    def _put_away(self, alerts: _NightAlerts) -> None:
+        if alerts.firing:
+            self._ended[alerts.night.bed, alerts.night.id] = alerts
+        if len(self._ended) > MAX_ENDED_NIGHTS:
+            del self._ended[next(iter(self._ended))]
+
+    def _publish_changes(self) -> None:
+        changed, self._changed = self._changed, {}
+        for bed, alerts in changed.items():
+            night, ended = alerts.night, bed not in self._open
+            firing = sorted(alerts.firing.values(), key=urgency)
+            when = datetime.fromtimestamp(night.start + alerts.decided_at, UTC)
+            state = BedState(
+                bed=bed,
+                night=night.id,
+                id=f"{bed}/{night.id}/state/{alerts.decided_at:g}/{'+'.join(alerts.firing)}{'/end' * ended}",
+                time=when.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+                decided_at=alerts.decided_at,
+                simulated=night.simulated,
+                engine=self._link.client_id,
+                night_ended=ended,
+                alerts=[] if ended else firing,
+                unresolved=firing if ended else [],
+            )
+            self._retain(state)
+
+    def _retain(self, state: BedState) -> None:
+        # An ended bed may pass to another worker, whose state must not be overwritten after a reconnection.
+        topic = f"{topics.ROOT}/{state.bed}/state"
+        self._link.retain(topic, msgspec.json.encode(state), standing=not state.night_ended)
+
+    async def _start(self) -> None:
+        await self._link.recovered.wait()
+        self._publish_changes()
+        while self._link.lasting:
+            await self._link.connected()
+            try:
+                left = await self._link.retained(f"{topics.ROOT}/+/state")
+            except Refused:
+                return
+            except ConnectionError:
+                continue
+            for delivery in left:
+                with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
+                    self._end_if_forsaken(msgspec.json.decode(delivery.payload, type=BedState))
+            return
+
+    def _end_if_forsaken(self, state: BedState) -> None:
+        """Our last run may have ended a night while the broker was away, or been killed before it said so."""
+        if state.engine == self._link.client_id and not state.night_ended and state.bed not in self._open:
+            state.night_ended, state.alerts, state.unresolved = True, [], state.alerts
+            state.id += "/end"
+            self._retain(state)
