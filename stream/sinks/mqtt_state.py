@@ -125,7 +125,7 @@ class StateSink(Sink):
                 bed=bed,
                 night=night.id,
                 id=f"{bed}/{night.id}/state/{alerts.decided_at:g}/{'+'.join(alerts.firing)}{'/end' * ended}",
-                time=when.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+                time=when.isoformat(timespec="milliseconds"),
                 decided_at=alerts.decided_at,
                 simulated=night.simulated,
                 engine=self._link.client_id,

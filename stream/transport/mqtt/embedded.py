@@ -43,7 +43,7 @@ async def embedded_broker(address: str = "0", settings: MqttSettings | None = No
             # By name, each of its addresses would get another free port.
             listener = await asyncio.start_server(server.serve, host.replace("localhost", "127.0.0.1"), port)
         except OSError as error:
-            cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror or error
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
             raise InputError(
                 f"--broker {address}: cannot listen there ({cause}). Give another port, or use the broker "
                 "that has this one with --mqtt."

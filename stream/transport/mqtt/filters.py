@@ -25,7 +25,7 @@ def _covering(one: str, other: str) -> str | None:
     """A narrow filter that covers both, or None if no topic matches both."""
     if one.startswith("$") != other.startswith("$"):  # No wildcard stands for a leading $.
         return None
-    levels = []
+    levels: list[str] = []
     for a, b in zip_longest(one.split("/"), other.split("/")):
         if "#" in (a, b):
             return "/".join([*levels, "#"])
