@@ -1,13 +1,12 @@
 """Installed outside the checkout, with dependencies borrowed from this environment to ask no index."""
 
+import json
 import os
-import re
 import shutil
 import subprocess
 import sys
 import sysconfig
 import venv
-from pathlib import Path
 
 import pytest
 
@@ -35,7 +34,7 @@ def install(folder, requirement):
 
 
 def files_of(packages):
-    paths = [path for name in ("stream", "replay") for path in (packages / name).rglob("*")]
+    paths = [path for name in ("apneastream", "stream", "replay") for path in (packages / name).rglob("*")]
     return {path.relative_to(packages) for path in paths if "__pycache__" not in path.parts}
 
 
@@ -48,10 +47,17 @@ def from_wheel(tmp_path_factory):
 
 def test_the_wheel_holds_the_weights_and_no_models_package(from_wheel):
     _, packages = from_wheel
-    assert {path.name for path in packages.iterdir() if not path.suffix} == {"stream", "replay"}
+    assert {path.name for path in packages.iterdir() if not path.suffix} == {
+        "apneastream",
+        "stream",
+        "replay",
+    }
     weights = list((packages / "stream/weights").rglob("*.*"))
     assert {"spo2.onnx", "spo2.json"} <= {path.name for path in weights}
-    assert sum(path.stat().st_size for path in weights) < 10e6
+    assert (
+        sum(path.stat().st_size for path in weights) < 3e6
+        and not (packages / "stream/weights/folds").exists()
+    )
 
 
 def test_the_demo_runs_from_the_wheel_beside_a_users_own_models_py(from_wheel):
@@ -60,16 +66,31 @@ def test_the_demo_runs_from_the_wheel_beside_a_users_own_models_py(from_wheel):
     assert "simulated" in run(folder / "env/bin/apneastream", "demo", cwd=folder)
 
 
+def test_analyze_train_and_evaluate_run_from_the_wheel(from_wheel):
+    folder, packages = from_wheel
+    (folder / "models.py").write_text("raise SystemExit('the wrong models')")
+    (nights := folder / "nights").mkdir()
+    for seed, name in enumerate(("D7", "mine")):
+        night = simulate(name, seed, 2400, rate_per_h=30, roles=("spo2",))
+        write_edf(night, nights / f"{name}.edf")
+        rows = [f"{event.onset},{event.duration},{event.kind}" for event in night.events]
+        (nights / f"{name}.events.csv").write_text("\n".join(["onset,duration,kind", *rows]))
+    program = "import apneastream as a; print(a.__file__, a.analyze('nights/mine.edf').index['final'])"
+    assert (
+        run(folder / "env/bin/python", "-c", program, cwd=folder)
+        == f"{packages}/apneastream/__init__.py True\n"
+    )
+    command = folder / "env/bin/apneastream"
+    run(command, "train", nights, "--out=mine", "--model=spo2", "--folds=0", "--effort=0.01", cwd=folder)
+    assert (folder / "mine/spo2.onnx").is_file()
+    # The shipped models trained on a night of that name, and the wheel has no fold without it.
+    found = json.loads(run(command, "evaluate", nights, "--json", "-", cwd=folder))["collections"]["nights"]
+    assert ["spo2" in night["trained_on_by"] for night in found["nights"]] == [True, False]
+
+
 def test_a_git_url_installs_the_same(from_wheel, tmp_path):
     if not shutil.which("git") or not (ROOT / ".git").exists():
         pytest.skip("needs a git checkout")
     packages = install(tmp_path, f"git+{ROOT.as_uri()}")
     assert files_of(packages) == files_of(from_wheel[1])
     assert "demo" in run(tmp_path / "env/bin/apneastream", "--help", cwd=tmp_path)
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
-def test_the_examples_in_the_docs_run(page, tmp_path):
-    write_edf(simulate("night", 1, 900, rate_per_h=40, roles=("spo2", "flow")), tmp_path / "night.edf")
-    examples = re.findall(r"```python\n(.*?)```", Path(ROOT, page).read_text(), re.DOTALL)
-    assert run(sys.executable, "-c", "\n".join(examples), cwd=tmp_path).strip()

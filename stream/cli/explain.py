@@ -7,7 +7,7 @@ import click
 
 from stream.cli.options import config_option, profile_option, reading_options
 
-MODELS = ("inception", "spo2", "ecg", "fused")
+MODELS = ("fused", "oximeter", "spo2", "ecg", "inception")
 METHODS = ("grad-cam", "integrated-gradients", "shap")
 FORMATS = (".png", ".svg", ".pdf")
 
@@ -20,7 +20,7 @@ FORMATS = (".png", ".svg", ".pdf")
     metavar="PATH",
     help="A .png, .svg or .pdf file.  [default: BED-MODEL-METHOD.png]",
 )
-@click.option("--model", type=click.Choice(MODELS), help="[default: the first that can read the night]")
+@click.option("--model", type=click.Choice(MODELS), help="[default: the one behind the AHI]")
 @click.option("--method", type=click.Choice(METHODS), default=METHODS[0], show_default=True)
 @profile_option
 @config_option
@@ -48,25 +48,28 @@ def command(
     from stream.engine.config import Config
     from stream.explain.figure import draw
     from stream.explain.masking import check_by_masking
-    from stream.explain.night import explain_night, read_signals, summary
+    from stream.explain.night import clock_of, explain_night, read_night, summary
 
     settings = Config.load(config, {"profile": profile} if profile else {})
     bed, *others = beds_in(files, reading)
     if others:
         raise click.UsageError(f"these files hold {len(others) + 1} nights. Explain one at a time.")
     recording = bed.open(reading)
-    signals = read_signals(recording, settings)
+    signals, headline = read_night(recording, settings)
     for warning in recording.warnings:
         click.echo(f"apneastream: {warning}", err=True)
-    found = explain_night(bed.name, signals, settings, model, method)
+    found = explain_night(bed.name, signals, settings, model, method, headline)
+    clock = clock_of(recording, settings.section("report").zone())
 
     title = f"{bed.name}{' (simulated)' if recording.simulated else ''}: {found.title}"
-    notes = summary(found, check_by_masking(found.reading, found.shares))
+    notes = summary(found, check_by_masking(found.reading, found.shares), clock, headline)
+    if not (recording.dated or recording.clock):
+        notes.append("The file holds no time of day, so times count from its start.")
     if settings.for_bed(bed.name).profile == "child":
         notes.append(CHILD_CAVEAT)
     notes.append(f"It shows what the model used, not where events were scored. {DISCLAIMER}")
     out = out or Path(f"{bed.name}-{found.reading.name}-{method}.png")
-    picture = draw(title, found, signals, notes, out.suffix[1:].lower())
+    picture = draw(title, found, signals, notes, clock, out.suffix[1:].lower())
     try:
         out.write_bytes(picture)
     except OSError as error:

@@ -7,16 +7,17 @@ import numpy as np
 from stream.core.frame import NO_BEATS, Frame
 from stream.core.messages import Record
 from stream.core.models import ModelSet
+from stream.core.words import word
 from stream.explain.methods import METHODS, attribute
 from stream.explain.probe import nudge_shape
 from stream.explain.readings import STRETCH_S, EpochReading, InceptionReading, Reading
 from stream.operators.base import Context, ModelOperator
-from stream.operators.inference.epochs import EcgEpochs, FusedEpochs, Spo2Epochs
+from stream.operators.inference.epochs import EcgEpochs, FusedEpochs, OximeterEpochs, Spo2Epochs
 from stream.operators.inference.inception import Inception
 
 #: By model, in order of preference.
 OPERATORS: dict[str, type[ModelOperator]] = {
-    kind.model_name: kind for kind in (Inception, Spo2Epochs, EcgEpochs, FusedEpochs)
+    kind.model_name: kind for kind in (FusedEpochs, OximeterEpochs, Spo2Epochs, EcgEpochs, Inception)
 }
 MIN_READ_S = 600
 #: Full colour takes at least this much of an event per stretch, so that a quiet night looks quiet.
@@ -24,16 +25,19 @@ _MIN_FULL_SCALE = 0.25
 
 
 class Signals(NamedTuple):
-    """From second 0 of a night: SpO2 after the quality check, and rows like `Frame.beats`."""
+    """From second 0 of a night: SpO2 and the pulse after the quality check, and rows like `Frame.beats`."""
 
     spo2: np.ndarray | None
     beats: np.ndarray | None
+    pulse: np.ndarray | None = None
 
     @property
     def roles(self) -> set[str]:
-        has_spo2 = self.spo2 is not None and np.isfinite(self.spo2).any()
-        has_beats = self.beats is not None and len(self.beats) > 0
-        return {role for role, present in (("spo2", has_spo2), ("rr", has_beats)) if present}
+        readings = {"spo2": self.spo2, "pulse": self.pulse}
+        roles = {
+            role for role, values in readings.items() if values is not None and np.isfinite(values).any()
+        }
+        return roles | ({"rr"} if self.beats is not None and len(self.beats) else set())
 
     def frame(self) -> Frame:
         """The whole night at once."""
@@ -41,6 +45,10 @@ class Signals(NamedTuple):
         beats = NO_BEATS if self.beats is None else np.ascontiguousarray(self.beats, float)
         missing_s = max(int(beats[:, 2].max(initial=0)) - len(spo2), 0)
         frame = Frame.of(spo2_clean=np.r_[spo2, np.full(missing_s, np.nan)])
+        pulse = np.empty(0) if self.pulse is None else self.pulse[: frame.end]
+        frame.signals["pulse_clean"] = np.r_[pulse, np.full(frame.end - len(pulse), np.nan)].astype(
+            np.float32
+        )
         frame.beats, frame.final = beats, True
         return frame
 
@@ -55,7 +63,7 @@ class Explanation(NamedTuple):
 
     @property
     def title(self) -> str:
-        return f"{METHODS[self.method][0]} for the {self.reading.name} model"
+        return f"{word('methods', self.reading.name)}, explained by {METHODS[self.method][0]}"
 
     @property
     def weights(self) -> np.ndarray:
@@ -74,13 +82,12 @@ def explain(
     frame = signals.frame()
     kind(settings, context).run(frame)
     records = [record for record in frame.records if record["model"] == name]
-    spo2 = frame.signals["spo2_clean"]
     reading: Reading
     if kind is Inception:
-        reading = InceptionReading(models, spo2)
+        reading = InceptionReading(models, frame.signals["spo2_clean"])
     else:
         scored = [record["onset"] for record in records if record["p_apneic"] is not None]
-        reading = EpochReading(name, models, spo2, frame.beats, np.array(scored, int))
+        reading = EpochReading(name, models, frame, np.array(scored, int))
     if reading.read.sum() < MIN_READ_S:
         return None
     return Explanation(reading, method, attribute(reading, method), records)
@@ -93,16 +100,18 @@ class HeatMap(NamedTuple):
     caption: str
 
 
-def heat_map(
-    spo2: np.ndarray | None, beats: np.ndarray | None, models: ModelSet | None = None
-) -> HeatMap | None:
+def in_order(headline: str | None) -> list[str]:
+    """The model behind the headline comes first, where one is."""
+    return sorted(OPERATORS, key=lambda name: name != headline)
+
+
+def heat_map(signals: Signals, models: ModelSet, headline: str | None = None) -> HeatMap | None:
     """Grad-CAM for the first model that can read the night, if any can."""
-    models = models or ModelSet()
-    for name in OPERATORS:
+    for name in in_order(headline):
         # A model that its user exported without the probe must not cost the night its report.
         if models.has(name) and nudge_shape(models.get(name, OPERATORS[name].features)) is None:
             continue
-        if found := explain(name, "grad-cam", Signals(spo2, beats), models):
+        if found := explain(name, "grad-cam", signals, models):
             caption = (
                 f"{found.title}. Darker stretches raised its count of {found.reading.output} more. "
                 "It shows what the model used, not where events were scored."

@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MultipleLocator
 
 from stream.explain.explanation import OPERATORS, Explanation, Signals
 from stream.explain.masking import ranked_stretches
-from stream.explain.night import elapsed
+from stream.explain.night import Clock
 
 CLOSE_UPS = 3
 CLOSE_UP_S = 480
@@ -43,6 +42,8 @@ def _traces(name: str, signals: Signals) -> list[_Trace]:
         traces.append(_Trace("SpO2 (%)", np.arange(len(signals.spo2)) + 0.5, signals.spo2, 0))
     if "rr" in roles and signals.beats is not None:
         traces.append(_Trace("Heart rate (/min)", signals.beats[:, 0], 60 / signals.beats[:, 1], 0.3))
+    if "pulse" in roles and signals.pulse is not None:
+        traces.append(_Trace("Pulse (/min)", np.arange(len(signals.pulse)) + 0.5, signals.pulse, 0.3))
     return traces
 
 
@@ -59,18 +60,20 @@ def _draw_trace(axes: Axes, trace: _Trace, weights: np.ndarray, start: int, end:
     extent = (start, start + len(shown), low - margin, high + margin)
     axes.imshow(columns[None], _HEAT, aspect="auto", interpolation="nearest", vmin=-1, vmax=1, extent=extent)
     axes.set(xlim=(start, end), ylim=extent[2:])
-    _time_axis(axes, end - start)
 
 
-def _time_axis(axes: Axes, span_s: int) -> None:
-    axes.xaxis.set_major_locator(MultipleLocator(next((s for s in _TICKS_S if span_s <= 12 * s), span_s / 4)))
-    axes.xaxis.set_major_formatter(lambda seconds, _: elapsed(seconds)[:-3])
+def _time_axis(axes: Axes, clock: Clock) -> None:
+    (since_s, until_s), start = axes.get_xlim(), clock(0)
+    step_s = next((s for s in _TICKS_S if until_s - since_s <= 12 * s), _TICKS_S[-1])
+    after_midnight_s = start.hour * 3600 + start.minute * 60 + start.second
+    ticks = np.arange(since_s + -(since_s + after_midnight_s) % step_s, until_s, step_s)
+    axes.set_xticks(ticks, [f"{clock(float(tick)):%H:%M}" for tick in ticks])
 
 
 def _draw_output(axes: Axes, explanation: Explanation) -> None:
     records, duration_s = explanation.records, len(explanation.shares)
     field, label, least_top = (
-        ("ahi", "Events per hour", 10) if "ahi" in records[0] else ("p_apneic", "p(apneic)", 1)
+        ("ahi", "Events per hour", 10) if "ahi" in records[0] else ("p_apneic", "Chance of event", 1)
     )
     values = np.array([record[field] for record in records], float)
     edges = [*(record["onset"] for record in records), records[-1]["onset"] + records[-1]["duration"]]
@@ -85,7 +88,6 @@ def _draw_output(axes: Axes, explanation: Explanation) -> None:
         transform=axes.get_xaxis_transform(),
     )
     axes.set(xlim=(0, duration_s), ylim=(0, 1.05 * max(np.nanmax(values), least_top)), ylabel=label)
-    _time_axis(axes, duration_s)
 
 
 def _close_ups(shares: np.ndarray) -> list[int]:
@@ -99,7 +101,12 @@ def _close_ups(shares: np.ndarray) -> list[int]:
 
 
 def draw(
-    title: str, explanation: Explanation, signals: Signals, notes: Sequence[str], file_format: str
+    title: str,
+    explanation: Explanation,
+    signals: Signals,
+    notes: Sequence[str],
+    clock: Clock,
+    file_format: str,
 ) -> bytes:
     traces, weights = _traces(explanation.reading.name, signals), explanation.weights
     starts = _close_ups(explanation.shares)
@@ -125,7 +132,9 @@ def draw(
                     night.text(
                         middle, 1.02, str(column + 1), ha="center", transform=night.get_xaxis_transform()
                     )
-        night.set_xlabel("Hours and minutes from the start. Grey: not read by the model.")
+        for axes in figure.axes:
+            _time_axis(axes, clock)
+        night.set_xlabel("Grey: not read by the model.")
         signed = explanation.method != "grad-cam"
         bar = figure.colorbar(ScalarMappable(Normalize(-1, 1), _HEAT), ax=figure.axes, aspect=50, pad=0.01)
         bar.set_ticks(

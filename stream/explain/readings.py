@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from stream.core.frame import EPOCH_S
+from stream.core.frame import EPOCH_S, Frame
 from stream.core.models import Arrays, Model, ModelSet
 from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS, SPO2_COLUMNS
 from stream.operators.inference.epochs import P_APNEIC
@@ -112,14 +112,15 @@ class EpochReading(Reading):
     output = "apneic epochs"
     margin_s = CONTEXT_S
 
-    def __init__(
-        self, name: str, models: ModelSet, spo2: np.ndarray, beats: np.ndarray, scored_onsets: np.ndarray
-    ) -> None:
-        reader, duration_s = READERS[name], len(spo2)
-        flags = [0, SPO2_COLUMNS] if reader.spo2 and reader.beats else [0]
+    def __init__(self, name: str, models: ModelSet, frame: Frame, scored_onsets: np.ndarray) -> None:
+        reader, duration_s = READERS[name], frame.end
+        flags = [0, SPO2_COLUMNS] if reader.spo2 and (reader.beats or reader.pulse) else [0]
         maskable = ~np.isin(np.arange(reader.columns), flags)
         super().__init__(name, models.get(name, reader.features), maskable, duration_s)
-        rows, epochs = reader.night(duration_s, spo2, beats), duration_s // EPOCH_S
+        rows = reader.night(
+            duration_s, frame.signals["spo2_clean"], frame.beats, frame.signals["pulse_clean"]
+        )
+        epochs = duration_s // EPOCH_S
         valid = _between(reader.valid(rows), reader.lead_in_s, epochs * EPOCH_S, 0).reshape(epochs, EPOCH_S)
         scored = np.isin(np.arange(epochs) * EPOCH_S, scored_onsets)
         self.read[: valid.size] = (valid * scored[:, None]).ravel()

@@ -14,9 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from stream.core.events import EVENT_KINDS, RESPIRATORY_KINDS
 from stream.core.frame import EPOCH_S
 from stream.core.messages import Record
-from stream.core.words import WORDS, word
+from stream.core.methods import METHODS
+from stream.core.words import word
+from stream.sinks.review.oxygen import as_drawn
 from stream.sinks.review.view import NightView, envelope
 
 if TYPE_CHECKING:
@@ -26,7 +29,13 @@ WIDTH_IN, LEFT_IN, RIGHT_IN, GAP_IN, AXIS_IN = 7.4, 1.25, 0.15, 0.1, 0.2
 POINTS = 900
 INK, GREY, BLUE, RED, GREEN, VIOLET = "#1d232b", "#d5d9df", "#1f6485", "#b0432e", "#3f7a46", "#5d4b99"
 TICKS_S = (60, 300, 600, 900, 1800, 3600, 7200, 14400, 43200, 86400)
-STYLE = {"font.size": 7, "text.color": INK, "axes.edgecolor": GREY, "svg.hashsalt": "apneastream"}
+STYLE = {
+    "text.parse_math": False,
+    "font.size": 7,
+    "text.color": INK,
+    "axes.edgecolor": GREY,
+    "svg.hashsalt": "apneastream",
+}
 
 
 class Lane(NamedTuple):
@@ -35,30 +44,33 @@ class Lane(NamedTuple):
     draw: Callable[[Axes], None]
 
 
-def night_svg(
-    view: NightView,
-    events: Sequence[Record],
-    alerts: Sequence[Record],
-    signals: dict[str, Trace],
-    heat: np.ndarray | None,
-) -> bytes | None:
+def night_svg(view: NightView, alerts: Sequence[Record]) -> bytes | None:
     """None if the night has nothing to draw."""
-    lanes = []
+    lanes, signals, events = [], view.signals(), view.events()
     indexes = view.records("index")
     if any(index.get("hourly_rate") is not None for index in indexes):
-        lanes.append(Lane("Events per hour\n(last 60 min)", 0.55, partial(_rate, indexes=indexes)))
-    marks = {f"{name}s": _spans(events, kind) for kind, name in WORDS["kinds"].items()}
-    marks["Alerts"] = [(a["decided_at"], a["until"] - a["decided_at"]) for a in alerts]
-    for (label, spans), colour in zip(marks.items(), (RED, RED, BLUE, INK), strict=True):
-        if spans:
-            lanes.append(Lane(label, 0.08, partial(_marks, spans=spans, colour=colour)))
+        label = "Events per hour\n(last 60 min" + (",\nbefore review)" if view.edits else ")")
+        lanes.append(Lane(label, 0.6, partial(_rate, indexes=indexes)))
+    for kind in dict.fromkeys([*EVENT_KINDS, *(event["kind"] for event in events)]):
+        if spans := _spans(events, kind):
+            draw = partial(_marks, spans=spans, colour=RED if kind in RESPIRATORY_KINDS else BLUE)
+            lanes.append(Lane(f"{word('kinds', kind)}s", 0.1, draw))
+    if alerts:
+        spans = [(alert["decided_at"], alert["until"] - alert["decided_at"]) for alert in alerts]
+        lanes.append(Lane("Alerts", 0.1, partial(_marks, spans=spans, colour=INK)))
     if "spo2" in signals:
-        lanes.append(Lane("SpO2, %", 0.75, partial(_spo2, trace=signals["spo2"])))
+        drawn = as_drawn(np.where(view.kept, view.spo2, np.nan), view.index.get("spo2_nadir"))
+        trace = signals["spo2"]._replace(values=drawn)
+        lanes.append(Lane("Oxygen\n(SpO2, %)", 1.0, partial(_spo2, trace=trace)))
     if heart := next((name for name in ("pulse", "heart_rate") if name in signals), None):
         label = f"{word('roles', heart)}\nper minute"
-        lanes.append(Lane(label, 0.4, partial(_pulse, trace=signals[heart])))
-    epochs = view.epochs()
-    if model := next((name for name in WORDS["methods"] if name in epochs), None):
+        lanes.append(Lane(label, 0.5, partial(_pulse, trace=signals[heart])))
+    return _stack(view, lanes) if lanes else None
+
+
+def models_svg(view: NightView, heat: np.ndarray | None) -> bytes | None:
+    lanes, epochs = [], view.epochs()
+    if model := next((name for name in (view.index.get("ahi_source"), *METHODS) if name in epochs), None):
         label = f"Chance of event\n({word('sources', model)})"
         lanes.append(Lane(label, 0.28, partial(_chances, epochs=epochs[model])))
     if heat is not None:
@@ -73,6 +85,7 @@ def _stack(view: NightView, lanes: list[Lane]) -> bytes:
     since_midnight_s = start.hour * 3600 + start.minute * 60 + start.second
     ticks = np.arange(-since_midnight_s % step_s, length_s + 1, step_s)
     height_in = sum(lane.height_in + GAP_IN for lane in lanes) + AXIS_IN
+    left_out = np.flatnonzero(np.diff(view.kept, prepend=True, append=True)).reshape(-1, 2)
     with rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure((WIDTH_IN, height_in))
         bottom_in = height_in
@@ -85,6 +98,10 @@ def _stack(view: NightView, lanes: list[Lane]) -> bytes:
             figure.text(0, (bottom_in + lane.height_in / 2) / height_in, lane.label, va="center")
             axes.set_yticks([])
             lane.draw(axes)
+            for since_s, until_s in left_out:
+                axes.axvspan(
+                    since_s, until_s, facecolor=GREY, edgecolor="white", alpha=0.6, hatch="////", lw=0
+                )
             axes.set_xticks(ticks, [f"{view.moment(float(tick)):%H:%M}" for tick in ticks])
             axes.set_xlim(0, length_s)
             axes.tick_params(length=0, labelsize=6.5, labelbottom=lane is lanes[-1])

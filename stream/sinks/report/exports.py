@@ -35,7 +35,7 @@ def events_csv(archive: Archive, bed: str, night_id: str, zone: tzinfo | None = 
             "simulated" if view.night.simulated else None,
             _unconfirmed(event),
             event.get("caveat"),
-            view.edits and "reviewed",
+            "reviewed" if view.edits else None,
             event["review"],
         )
         cells = (bed, night_id, time, *map(event.get, EVENT_FIELDS), "; ".join(filter(None, notes)))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import msgspec
 
+from stream.core.index_words import burden_words
 from stream.core.messages import Record
 from stream.core.words import WORDS, word
 
@@ -91,11 +92,10 @@ def withheld(index: Record) -> str | None:
 
 def warnings(index: Record) -> list[str]:
     """What the reader must know before trusting any figure of this night."""
-    found = [
-        index[key]
-        for key in ("caveat", "review_note", "models_note", "ahi_note", "clock_note", "resume_note")
-        if index.get(key)
-    ]
+    # A method's own note stands beside its estimate, and the machine's count is no warning.
+    elsewhere = {f"{name}_note" for name in (*WORDS["methods"], "machine")}
+    notes = (key for key in index if key.endswith("_note") and key not in elsewhere)
+    found = [index[key] for key in ("caveat", *notes) if index.get(key)]
     if failed := index.get("failed_operators"):
         found.append(
             f"Part of the scoring failed and was turned off ({', '.join(failed)}): figures may be too low."
@@ -111,7 +111,7 @@ def night_figures(index: Record) -> list[Line]:
         Line("Dips of 4% an hour (ODI4)", number(index.get("odi4"), 1)),
         Line("Time below 90% (T90)", number(index.get("t90"), 1, "%")),
         Line("Lowest SpO2", number(index.get("spo2_nadir"), 0, "%")),
-        Line("Hypoxic burden, %·min/h", number(index.get("hypoxic_burden"))),
+        Line("Hypoxic burden, %·min/h", number(index.get("hypoxic_burden")), burden_words(index)),
     ]
     if index.get("mcgill") is not None:
         lines.append(Line("McGill score, 1 to 4", number(index["mcgill"])))

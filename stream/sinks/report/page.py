@@ -1,10 +1,10 @@
-"""The night report: one HTML file that needs nothing else and prints on one sheet."""
+"""The night report: one HTML file that needs nothing else. The first sheet is the sleeper's."""
 
 from __future__ import annotations
 
 import base64
+import math
 from bisect import bisect_right
-from collections import Counter
 from collections.abc import Sequence
 from datetime import tzinfo
 from importlib.metadata import version
@@ -14,13 +14,16 @@ import jinja2
 import numpy as np
 
 from stream.core.events import RESPIRATORY_KINDS
+from stream.core.index_words import RING_COUNT, ahi_against_odi, rule_words
 from stream.core.messages import Record
 from stream.core.models import Card, ModelSet, read_card
-from stream.core.severity import SEVERITIES, THRESHOLDS
+from stream.core.severity import SEVERITIES, THRESHOLDS, severity_words
 from stream.core.words import DISCLAIMER, word
-from stream.explain import heat_map
-from stream.sinks.report import figures
-from stream.sinks.report.chart import night_svg
+from stream.explain.explanation import Signals, heat_map
+from stream.sinks.report import clinical, figures
+from stream.sinks.report.chart import models_svg, night_svg
+from stream.sinks.report.samples import choose, samples_svg
+from stream.sinks.review.edits import lights
 from stream.sinks.review.view import NightView
 
 if TYPE_CHECKING:
@@ -46,13 +49,12 @@ def render_report(
 ) -> str:
     """`models` draws the heat map; by default the shipped ones."""
     view, models = NightView(archive, bed, night_id, zone), models or ModelSet()
-    index, events, signals = view.index, view.events(), view.signals()
+    index, events = view.index, view.events()
     alerts = _episodes(view.records("alert"), view.night.duration_s)
     beats = archive.beats(bed, night_id)
-    spo2 = signals["spo2"].values if "spo2" in signals else None
-    heat = heat_map(spo2, beats if len(beats) else None, models)
-    svg = night_svg(view, events, alerts, signals, heat.weights if heat else None)
+    heat = heat_map(Signals(view.spo2, beats, view.by_second("pulse")), models, index.get("ahi_source"))
     breathing = [event for event in events if event["kind"] in RESPIRATORY_KINDS]
+    dark = lights(view.edits)
     return _TEMPLATES.get_template("report.html").render(
         night=view.night,
         index=index,
@@ -63,19 +65,35 @@ def render_report(
         short_night_h=SHORT_NIGHT_H,
         warnings=figures.warnings(index),
         scale=_scale(index, view.night.profile),
-        chart=base64.b64encode(svg).decode() if svg else None,
+        severity=severity_words(index),
+        rule=rule_words(index),
+        against_odi=ahi_against_odi(index),
+        ring_count=RING_COUNT,
+        note=archive.note(bed, night_id),
+        chart=_embedded(night_svg(view, alerts)),
+        models_chart=_embedded(models_svg(view, heat.weights if heat else None)),
+        samples=_embedded(samples_svg(view, choose(view))),
         heat=heat,
-        figures=figures.night_figures(index),
+        mean_spo2=clinical.mean_spo2(view),
+        minutes_low=clinical.minutes_below(view, 90),
+        breathing=clinical.breathing(view),
+        oxygen=clinical.oxygen(view),
+        pulse=clinical.pulse(view),
+        recording=clinical.recording(view, (dark.off or 0, min(dark.on or math.inf, view.night.duration_s))),
         methods=figures.methods(index),
         others=figures.other_outputs(view.newest_windows()),
         withheld=figures.withheld(index),
-        causes=Counter(event["cause"] for event in breathing if event.get("cause")).most_common(),
+        has_causes=any(event.get("cause") for event in breathing),
         events=events,
         longest=sorted(breathing or events, key=lambda event: -event["duration"])[:LONGEST_EVENTS],
         alerts=alerts,
         cards=_cards(index, models),
         version=version("apneastream"),
     )
+
+
+def _embedded(svg: bytes | None) -> str | None:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}" if svg else None
 
 
 def _cards(index: Record, models: ModelSet) -> list[Card]:
@@ -111,4 +129,6 @@ def _scale(index: Record, profile: str) -> dict[str, Any] | None:
         if index.get(name) is not None
     }
     ranges = [f"below {limits[0]:g}", *(f"from {limit:g}" for limit in limits)]
-    return places | {"bands": list(zip(SEVERITIES, ranges, strict=True))}
+    ends = [bisect_right(limits, index[name]) for name in places]
+    within = [min(ends) <= band <= max(ends) and len(ends) > 1 for band in range(len(SEVERITIES))]
+    return places | {"bands": list(zip(SEVERITIES, ranges, within, strict=True))}

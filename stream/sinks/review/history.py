@@ -1,6 +1,7 @@
 """Stored nights with their final figures, for `nights list` and the dashboard."""
 
 from stream.core.messages import Record
+from stream.core.severity import severity_words
 from stream.sinks.review.view import NightView
 from stream.sinks.store.archive import Archive, StoredNight
 
@@ -18,6 +19,7 @@ def night_row(archive: Archive, night: StoredNight) -> Record:
         "state": "in progress" if not night.ended else "ended" if index.get("final") else "cut short",
         **{name: getattr(night, name) for name in ("start", "duration_s", "profile", "simulated")},
         **{name: index.get(name) for name in FIGURES},
+        "severity_words": severity_words(index),
         "reviewed": bool(index.get("reviewed")),
         "note": archive.note(night.bed, night.id),
     }

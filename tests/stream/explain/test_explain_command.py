@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from click.testing import CliRunner
 from replay.edf.writer import write_edf
 from replay.errors import InputError
 from replay.recording import ArrayRecording
-from replay.simulator.sensors import simulate
+from replay.simulator.sensors import DEFAULT_START, simulate
 from stream.cli import explain
 from stream.explain.explanation import OPERATORS
 from stream.explain.methods import METHODS
@@ -38,16 +40,18 @@ def test_it_draws_a_png_without_the_training_packages(night, tmp_path):
         [sys.executable, "-c", PLAIN_INSTALL, "explain", night], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert "Grad-CAM for the inception model" in done.stdout
+    assert "SpO2 and heartbeat model, explained by Grad-CAM" in done.stdout  # It gives the headline.
+    start = datetime.fromtimestamp(DEFAULT_START)
+    assert re.search(rf"begin at {start:%H}:\d\d:\d\d", done.stdout)
     assert "random ones" in done.stdout
-    assert (tmp_path / "bed$x_$1-inception-grad-cam.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "bed$x_$1-fused-grad-cam.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_model_method_format_and_profile_are_chosen(night, tmp_path):
     done = run(
         night, "--model", "fused", "--method", "shap", "--profile", "child", "--out", tmp_path / "a.SVG"
     )
-    assert "SHAP for the fused model" in done.output
+    assert "SpO2 and heartbeat model, explained by SHAP" in done.output
     assert "Not validated for children" in done.output
     assert "Heart rate" in (tmp_path / "a.SVG").read_text()
 

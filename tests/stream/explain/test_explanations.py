@@ -1,5 +1,6 @@
 import io
 import shutil
+from datetime import datetime, timedelta
 
 import matplotlib.image
 import numpy as np
@@ -15,12 +16,11 @@ from replay.recording import merge, open_recording
 from stream import score
 from stream.core.models import SHIPPED, ModelSet
 from stream.evaluation.folds import held_out_models
-from stream.explain import heat_map
-from stream.explain.explanation import OPERATORS, Signals, explain
+from stream.explain.explanation import OPERATORS, Signals, explain, heat_map
 from stream.explain.figure import draw
 from stream.explain.masking import check_by_masking
 from stream.explain.methods import METHODS
-from stream.explain.night import read_signals, summary
+from stream.explain.night import read_night, summary
 from stream.operators.inference.inception import Inception, window_input
 
 
@@ -35,10 +35,14 @@ def recording(nights, name):
     return merge([open_recording(nights / "hugcdn" / f"{name}{end}") for end in (".edf", ".rr.csv")])
 
 
+def clock(second):
+    return datetime(2026, 1, 1, 23) + timedelta(seconds=second)
+
+
 @pytest.fixture(scope="module", params=["D7", "ND1"])
 def patient(request, nights):
     """The third hour of a night, with models that never saw the person."""
-    spo2, beats = read_signals(recording(nights, request.param))
+    (spo2, beats, _), _ = read_night(recording(nights, request.param))
     beats = beats[(beats[:, 0] >= 7200) & (beats[:, 2] <= 10800)] - [7200, 0, 7200]
     return Signals(spo2[7200:10800], beats), held_out_models(f"hugcdn-{request.param}")
 
@@ -52,7 +56,7 @@ def test_masking_the_top_stretches_moves_the_output_more_than_masking_random_one
 
 
 def test_what_is_explained_is_what_the_engine_gives(nights):
-    signals, live = read_signals(recording(nights, "D3")), list(score(recording(nights, "D3")))
+    signals, live = read_night(recording(nights, "D3"))[0], list(score(recording(nights, "D3")))
     for name in OPERATORS:
         reading = explain(name, "grad-cam", signals, ModelSet()).reading
         records = [record for record in live if record.get("model") == name]
@@ -100,33 +104,35 @@ def test_grad_cam_agrees_with_autograd(tmp_path):
 
 
 def test_hours_of_which_a_model_is_certain_are_not_left_pale(nights):
-    heat = heat_map(None, read_signals(open_recording(nights / "full" / "a01.edf")).beats, ModelSet())
+    heat = heat_map(
+        Signals(None, read_night(open_recording(nights / "full" / "a01.edf"))[0].beats), ModelSet()
+    )
     # The night begins with ten quiet minutes; in its third hour every minute is apneic.
     assert np.nanmean(heat.weights[7200:10800]) > 2 * np.nanmean(heat.weights[:600])
 
 
 def test_an_explanation_that_fails_its_check_says_so():
     found = explain("inception", "grad-cam", Signals(falls(2400, 1500, 1800), None), ModelSet())
-    assert "do not rely" not in summary(found, check_by_masking(found.reading, found.shares))[-1]
-    assert "do not rely" in summary(found, check_by_masking(found.reading, -found.shares))[-1]
+    assert "do not rely" not in summary(found, check_by_masking(found.reading, found.shares), clock)[-1]
+    assert "do not rely" in summary(found, check_by_masking(found.reading, -found.shares), clock)[-1]
 
 
 def test_the_heat_map_is_unknown_where_the_signal_is_and_pale_on_a_quiet_night():
     spo2 = falls(3000, 1500, 1800)
     spo2[:700] = spo2[2000:2100] = np.nan
-    heat = heat_map(spo2, None, ModelSet())
+    heat = heat_map(Signals(spo2, None), ModelSet())
     assert (heat.model, len(heat.weights)) == ("inception", 3000)
     assert np.flatnonzero(np.isnan(heat.weights)).tolist() == [*range(1200), *range(2000, 2100)]
     assert (np.nanmin(heat.weights), np.nanmax(heat.weights)) == (0, 1)
     quiet = 96 + (np.arange(2400) % 400 < 150)
-    assert heat_map(quiet, None, ModelSet()).weights.max() < 0.5
+    assert heat_map(Signals(quiet, None), ModelSet()).weights.max() < 0.5
 
 
 def test_an_unknown_output_is_not_drawn_like_an_output_of_zero():
     spo2 = falls(3600, 0, 1200)
     spo2[1200:2400] = np.nan
     signals = Signals(spo2, None)
-    picture = draw("", explain("inception", "grad-cam", signals, ModelSet()), signals, [], "png")
+    picture = draw("", explain("inception", "grad-cam", signals, ModelSet()), signals, [], clock, "png")
     pixels = matplotlib.image.imread(io.BytesIO(picture))
     height, width, _ = pixels.shape
     unknown, zero = pixels[int(0.12 * height), [int(0.5 * width), int(0.8 * width)], :3]
@@ -134,7 +140,7 @@ def test_an_unknown_output_is_not_drawn_like_an_output_of_zero():
 
 
 def test_the_heat_map_falls_back_to_beats(patient):
-    heat = heat_map(None, patient[0].beats, ModelSet())
+    heat = heat_map(Signals(None, patient[0].beats), ModelSet())
     assert heat.model == "ecg"
     assert np.isfinite(heat.weights).mean() > 0.8
 
@@ -147,9 +153,9 @@ def test_there_is_no_heat_map_without_signal_or_models():
         (np.full(3000, np.nan), None),
         (falls(500, 0, 500), None),
     ]:
-        assert heat_map(spo2, beats, ModelSet()) is None
-    assert heat_map(None, paced, ModelSet()) is None
-    assert heat_map(falls(2400, 0, 2400), None, ModelSet(())) is None
+        assert heat_map(Signals(spo2, beats), ModelSet()) is None
+    assert heat_map(Signals(None, paced), ModelSet()) is None
+    assert heat_map(Signals(falls(2400, 0, 2400), None), ModelSet(())) is None
 
 
 def test_a_model_without_the_probe_is_refused_only_for_grad_cam(tmp_path):
@@ -161,4 +167,4 @@ def test_a_model_without_the_probe_is_refused_only_for_grad_cam(tmp_path):
     with pytest.raises(InputError, match="integrated-gradients"):
         explain("inception", "grad-cam", signals, models)
     assert explain("inception", "shap", signals, models).shares.sum() > 1
-    assert heat_map(*signals, models) is None
+    assert heat_map(signals, models) is None

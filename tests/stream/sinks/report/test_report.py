@@ -17,13 +17,15 @@ from replay.edf.writer import write_edf
 from replay.errors import InputError
 from replay.recording import ArrayRecording
 from replay.simulator.sensors import DEFAULT_START, simulate
+from stream.core.severity import severity_words
 from stream.engine.config import Config
 from stream.runtime.app import build_service
 from stream.sinks.files import file_stem
-from stream.sinks.report import figures, sink
+from stream.sinks.report import chart, figures, sink
 from stream.sinks.report.child import ReportError, render_in_child
 from stream.sinks.report.exports import events_csv, events_edf
 from stream.sinks.report.page import render_report
+from stream.sinks.review.view import NightView
 from stream.sinks.store.archive import Archive
 from stream.sources.recording import RecordingSource
 
@@ -65,36 +67,72 @@ def test_the_report_states_the_nights_own_figures(page, archive):
     text = show(page, archive, "adult", ZoneInfo("Asia/Kolkata"))
     index = archive.latest("adult", NIGHT_ID, "index")
     spo2 = archive.signals("adult", NIGHT_ID)["spo2"].values
-    assert f"{index['ahi']:.1f} breathing events an hour (AHI): {index['severity']} range" in text
+    assert f"{index['ahi']:.1f} breathing events an hour (AHI): {severity_words(index)}" in text
     assert "Fri 02 Jan 2026, 04:30 to Fri 02 Jan, 05:30 IST" in text
     assert float(re.search(r"T90\)\t([\d.]+)%", text)[1]) == pytest.approx(100 * np.mean(spo2 < 90), abs=0.1)
     assert f"Apneas\t{figures.UNKNOWN}" in text  # An oximeter cannot see them, which is not the same as none.
     assert all(f"{name} {version}" in text for name, version in index["models"].items())
-    assert page.locator(".bands .here").inner_text().startswith(index["severity"])
+    marked = [text.split()[0] for text in page.locator(".bands .here").all_inner_texts()]
+    assert (marked[0], marked[-1]) == (index["severity_low"], index["severity_high"])
+    assert (
+        f"Mean SpO2\t{np.mean(spo2):.1f}%" in text and "Baseline SpO2\nThe median outside dips\n\t92%" in text
+    )
+    for level in (90, 88):
+        assert f"Minutes under {level}%\t{np.sum(spo2 < level) / 60:.1f}" in text
+    assert "Rule: Estimates apneas, and hypopneas with an oxygen dip of 3%" in text
     assert page.locator("details").first.locator("tbody tr").count() == index["counts"]["desaturation"]
     assert "Heat map: " in text
 
 
-def test_the_fullest_report_needs_nothing_else_and_prints_on_one_sheet(page, archive):
+def test_the_fullest_report_needs_nothing_else_and_prints_on_two_sheets(page, archive):
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     text = show(page, archive, CHILD)
     for mark in (f"Night report: {CHILD}", "Not a medical device", "Simulated", "children", "Not resolved"):
         assert mark in text
     assert page.locator("script").count() == 0
-    assert page.locator(".chart img").evaluate("image => image.naturalWidth") > 0
+    assert [bool(i.evaluate("image => image.naturalWidth")) for i in page.locator(".chart img").all()] == [
+        True
+    ] * 3
     assert all(url.startswith("data:") for url in requests)
     for paper in ("A4", "Letter"):
-        assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
+        assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 2
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 740, "height": 900})  # A little shorter than either sheet.
-    chart, caption = (page.locator(part).bounding_box() for part in (".chart img", ".chart + p"))
+    chart, caption = (page.locator(part).first.bounding_box() for part in (".chart img", ".chart + p"))
     assert chart["y"] + chart["height"] <= caption["y"]
     page.emulate_media(media="null")
     page.get_by_text(re.compile(r"All \d+ events")).click()
-    assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) > 1
+    assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) > 2
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_the_physicians_sheet_adds_up(page, archive):
+    text, index = show(page, archive, CHILD), archive.latest(CHILD, NIGHT_ID, "index")
+    apneas = [event for event in archive.records(CHILD, NIGHT_ID, ["event"]) if event["kind"] == "apnea"]
+    rates = [float(re.search(rf"{kind} index\t([\d.]+)", text)[1]) for kind in ("Apnea", "Hypopnea")]
+    assert sum(rates) == pytest.approx(index["ahi"], abs=0.2)
+    assert f"{sum(event['cause'] == 'obstructive' for event in apneas)} obstructive" in text
+    assert f" / {max(event['duration'] for event in apneas):.0f} s" in text
+    assert f"Mean pulse\t{np.nanmean(archive.signals(CHILD, NIGHT_ID)['pulse'].values):.0f}" in text.replace(
+        "heart rate", "pulse"
+    )
+
+
+def test_the_chart_goes_no_lower_than_the_table_and_a_review_is_said(page, tmp_path, monkeypatch):
+    spo2 = np.tile(np.interp(range(60), [20, 45, 55], [96, 86, 96]), 30)
+    spo2[645] = 78  # Believable after 86, and yet a stray reading.
+    replay([ArrayRecording("bed", DEFAULT_START, {"spo2": (1, spo2)})], state=tmp_path)
+    archive, drawn = Archive(tmp_path), []
+    monkeypatch.setattr(chart, "_trace", lambda _axes, trace, _colour: drawn.append(np.nanmin(trace.values)))
+    archive.set_note("bed", NIGHT_ID, "<b>new mask</b>")
+    archive.add_edit("bed", NIGHT_ID, {"op": "lights", "off": 300, "on": None})
+    text = show(page, archive, "bed")
+    assert np.nanmin(archive.signals("bed", NIGHT_ID)["spo2"].values) == 78
+    assert "Lowest SpO2\t86%" in text and drawn == [86]
+    assert "Reviewed (5 min left out)" in text and "nobody checked" not in text and "<b>new mask</b>" in text
+    assert f"{NightView(archive, 'bed', NIGHT_ID).index['ahi']:.1f} breathing events" in text
 
 
 def test_a_night_without_signal_gets_no_figures(page, archive):
