@@ -20,7 +20,7 @@ lint: install-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: install .venv-peers/.installed
+bench: install-test .venv-peers/.installed
 	$(BIN)/python -m bench --peers .venv-peers/bin/python --nights $(NIGHTS) $(ARGS)
 
 .venv/.installed: pyproject.toml constraints.txt

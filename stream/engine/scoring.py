@@ -10,7 +10,7 @@ import numpy as np
 from replay.base import PLACEHOLDER_START, too_slow
 from replay.chunk import Chunk
 from replay.errors import InputError
-from replay.recording import ArrayRecording, Recording, merge, open_recording
+from replay.recording import ArrayRecording, Recording, open_night
 from stream.core.bed_names import as_bed_name
 from stream.core.messages import EndNight, Output, Packet, Record
 from stream.core.models import ModelSet
@@ -61,7 +61,7 @@ def as_recording(source: NightSource) -> Recording:
     if isinstance(source, Recording):
         return source
     if not isinstance(source, Mapping):
-        return merge(map(open_recording, [source] if isinstance(source, str | os.PathLike) else source))
+        return open_night([source] if isinstance(source, str | os.PathLike) else source)
     try:
         recording = ArrayRecording("night", PLACEHOLDER_START, source)
     except InputError:

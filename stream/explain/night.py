@@ -56,10 +56,10 @@ def explain_night(
             "the config turns the models off, so there is none to explain. Set [models] enabled."
         )
     for name in [model] if model else in_order(headline):
-        if found := explain(name, method, signals, models, settings[OPERATORS[name].name]):
+        if found := explain(name, method, signals, models, settings.get(OPERATORS[name].name)):
             return found
     for name in [model] if model else ["ecg"]:
-        if reason := _withheld(name, signals, models, settings[OPERATORS[name].name]):
+        if reason := _withheld(name, signals, models, settings.get(OPERATORS[name].name)):
             raise InputError(f"{bed}: the {name} model gives nothing to explain. {reason} {_USE_SPO2}")
     needs = _NEEDS.get(model or "", "SpO2")
     who, what = (f"the {model} model", needs) if model else ("a model", "SpO2 or usable heartbeats")
@@ -91,9 +91,10 @@ def summary(
     explanation: Explanation, masking: Masking, clock: Clock, headline: str | None = None
 ) -> list[str]:
     onsets = ranked_stretches(explanation.shares)[:_LISTED_STRETCHES]
+    times = ", ".join(f"{clock(float(onset)):%H:%M:%S}" for onset in onsets)
     lines = [
         f"Output: {masking.unmasked:.1f} {explanation.reading.output} per valid hour (not the AHI).",
-        f"Top stretches of {STRETCH_S} s begin at {', '.join(f'{clock(float(at)):%H:%M:%S}' for at in onsets)}.",
+        f"Top stretches of {STRETCH_S} s begin at {times}.",
         f"With the top {MASKED_SHARE:.0%} of stretches masked: {masking.top:.1f}. With as many random ones: "
         f"{masking.random.min():.1f} to {masking.random.max():.1f} in {RANDOM_DRAWS} draws.",
     ]
