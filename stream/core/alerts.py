@@ -29,7 +29,7 @@ ALERTS = {
     "signal_lost": Alert("Signal lost", "s", "Signal lost", "medium"),
     "overloaded": Alert("Alerts are late", "s", "Engine overloaded", "medium", ward_wide=True),
     "rate_high": Alert("Many events", "events/h", "High event rate", "low"),
-    "rate_rising": Alert("Getting worse", "events/h", "Rising event rate", "low"),
+    "rate_rising": Alert("Worse than earlier", "events/h", "Rising event rate", "low"),
     "battery_low": Alert("Low battery", "%", "Low battery", "low"),
 }
 _PLACES = {name: place for place, name in enumerate(ALERTS)}

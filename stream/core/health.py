@@ -7,6 +7,7 @@ from collections import Counter
 log = logging.getLogger("apneastream")
 
 LOG_EVERY_S = 30.0
+MAX_REFUSALS = 10_000
 
 
 class Health:
@@ -24,7 +25,13 @@ class Health:
         self.queue_depths: dict[str, int] = {}
         #: What is wrong right now, by part, in words. Empty when all is well.
         self.faults: dict[str, str] = {}
+        #: By bed: why its latest message was refused. The watchdog takes these, to name a silence's cause.
+        self.refusals: dict[str, str] = {}
         self._logged: dict[str, tuple[float, int]] = {}
+
+    def refused(self, bed: str, why: str) -> None:
+        if len(self.refusals) < MAX_REFUSALS:
+            self.refusals[bed] = _printable(why[:200])
 
     def problem(self, reason: str, message: str, count: int = 1) -> None:
         """Count a problem, and log it unless one with this reason was logged a moment ago."""
@@ -33,6 +40,10 @@ class Health:
         last, total_then = self._logged.get(reason, (-LOG_EVERY_S, 0))
         if now - last >= LOG_EVERY_S:
             unlogged = self.problems[reason] - count - total_then
-            text = "".join(c if c.isprintable() else " " for c in message[:500])
+            text = _printable(message[:500])
             log.warning("%s%s", text, f" ({unlogged} more like this since the last)" if unlogged else "")
             self._logged[reason] = (now, self.problems[reason])
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)

@@ -60,6 +60,8 @@ class EndNight(NamedTuple):
     bed: str
     #: `SILENT` or `STOPPED` when nobody asked for it. The engine then remembers the bed for a while.
     reason: str | None = None
+    #: What the source adds to the night's final index, as JSON would hold it.
+    fields: dict[str, Any] | None = None
 
 
 SILENT, STOPPED = "silent", "stopped"

@@ -129,6 +129,7 @@ class Bed:
             frame.silent_s = message.seconds
         else:
             frame.final = self.ended = True
+            frame.notes += [(now, key, value) for key, value in (message.fields or {}).items()]
         return frame
 
     def _stamp(self, record: Record) -> Record:

@@ -20,7 +20,6 @@ from replay.collection import list_nights
 from replay.errors import InputError
 from replay.labels.reference import find_labels
 from replay.recording import ArrayRecording, merge, open_recording
-from stream.core.alerts import ALERTS
 from stream.core.frame import EPOCH_S
 from stream.core.messages import Record
 from stream.core.models import ModelSet
@@ -30,7 +29,9 @@ from stream.evaluation.folds import held_out_models, trained_on
 SENSORS = {"oximeter": ("spo2",), "oximeter and beats": ("spo2", "rr"), "beats": ("rr",)}
 HALVES = ("tuning", "test")
 RATE_ALERTS = ("rate_high", "rate_rising")
+COUNTED_ALERTS = (*RATE_ALERTS, "spo2_low", "spo2_critical", "signal_lost")
 CONTROL = "control"
+_EPOCH_MODELS = {"spo2", "oximeter", "fused", "ecg"}
 
 LEAD_IN_S = 7200
 STRETCH_S = 3600
@@ -115,7 +116,7 @@ class AlertResult:
             "Group",
             "Nights",
             "With a rate alert",
-            *(n for n in ALERTS if n != "apnea_long"),
+            *COUNTED_ALERTS,
         ]
         parts.append(_markdown(head, [self._per_night(s, group, head[4:]) for s in used for group in groups]))
         if self.without_models:
@@ -200,7 +201,7 @@ def trials(sleepers: Sequence[Sleeper]) -> Iterator[Trial]:
     for (folders, half), pool in pools.items():
         models = ModelSet(folders)
         controls = [s for s in pool if s.group == CONTROL and len(s.signals.spo2) >= LEAD_IN_S]
-        if seen := {"spo2", "fused", "ecg"}.intersection(trained_on(models, *(s.subject for s in pool))):
+        if seen := _EPOCH_MODELS.intersection(trained_on(models, *(s.subject for s in pool))):
             raise InputError(
                 f"the {' and '.join(sorted(seen))} model learned from these people in every fold. "
                 "Train with folds, or measure on other nights."

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Awaitable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from msgspec import Meta
@@ -82,6 +82,8 @@ class Service:
         self.ready = asyncio.Event()
         #: Whether a signal stopped it.
         self.interrupted = False
+        #: Each is shown every batch of messages just before the engine takes it.
+        self.taps: list[Callable[[Sequence[Message]], None]] = []
         self._queues: list[SinkQueue] = []
         self._tasks: list[asyncio.Task[None]] = []
         self._finished: asyncio.Future[None]
@@ -230,6 +232,8 @@ class Service:
             if self._outage:
                 messages = self._outage.check(messages)
             self._watchdog.hear(messages, time.monotonic())
+            for tap in self.taps:
+                tap(messages)
             outputs = await self.engine.process_async(messages)
             self._load.count(outputs)
         if self.store:

@@ -107,10 +107,12 @@ class Bedside:
     def __init__(self, broker):
         self.records = []
         self.statuses = []
+        self._sent, self._taken = 0, []
         subscribed = threading.Event()
         self._client = paho.Client(paho.CallbackAPIVersion.VERSION2, "bedside", clean_session=False)
         self._client.reconnect_delay_set(0.05, 0.05)
         self._client.on_message = self._hear
+        self._client.on_publish = lambda _client, _data, number, *_: self._taken.append(number)
         self._client.on_subscribe = lambda *_: subscribed.set()
         self._client.connect("127.0.0.1", broker.port)
         levels = topics.RECORD_LEVELS.values()
@@ -141,9 +143,13 @@ class Bedside:
                     topics.samples_topic(message.bed),
                     payloads.write_binary(message.chunks, True),
                 )
-            self._client.publish(topic, payload, qos=1)
+            self.publish(topic, payload)
         if wait:
-            wait_until(lambda: not self._client._out_messages, what="the broker to take the samples")
+            wait_until(lambda: len(self._taken) >= self._sent, what="the broker to take the samples")
+
+    def publish(self, topic, payload):
+        self._sent += 1
+        self._client.publish(topic, payload, qos=1)
 
     def wait_online(self, seen=0, timeout=180):
         """Wait for an `online` after the first `seen` statuses."""

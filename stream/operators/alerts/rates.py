@@ -19,7 +19,7 @@ FLOOR_SHARE = 0.25
 MAX_EVENTS_PER_EPOCH = 1.0
 # How much more a source's counts scatter on quiet nights than the SpO2 model's expected events do.
 # Polygraphy's is a judgement, for want of nights to measure it on.
-DISPERSION = {"fused": 1.3, "polygraphy": 2.0, "odi3": 3.0, "ecg": 5.0}
+DISPERSION = {"fused": 1.3, "oximeter": 1.3, "polygraphy": 2.0, "odi3": 3.0, "ecg": 5.0}
 
 
 class Change(NamedTuple):

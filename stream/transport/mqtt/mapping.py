@@ -37,6 +37,8 @@ class TopicMap(Settings, frozen=True):
     bed_field: str | None = None
     time_field: str | None = None
     time_unit: Literal["s", "ms"] = "s"
+    #: For a device that sends SpO2 and the pulse only when they change: how long a value stands.
+    hold_s: Annotated[float, msgspec.Meta(ge=1, le=86400)] | None = None
 
     def __post_init__(self) -> None:
         levels = self.topic.split("/")

@@ -12,6 +12,7 @@ from replay.chunk import Chunk
 from replay.errors import InputError
 from replay.roles import ROLES
 from stream.core import limits
+from stream.core.messages import LOSS, Condition
 
 # No JSON text starts with this byte, so both kinds of packet can share a topic.
 BINARY_MAGIC = b"\xa5"
@@ -45,7 +46,16 @@ class _JsonPacket(msgspec.Struct, omit_defaults=True, gc=False):
     simulated: bool = False
 
 
+class _JsonCondition(msgspec.Struct):
+    name: str
+    text: Annotated[str, msgspec.Meta(max_length=200)] | None
+    roles: Annotated[tuple[str, ...], msgspec.Meta(max_length=limits.MAX_CHANNELS)] = ()
+    value: Value | None = None
+
+
 _packet_decoder = msgspec.json.Decoder(_JsonPacket)
+_condition_decoder = msgspec.json.Decoder(_JsonCondition)
+_DEVICE_CONDITIONS = (LOSS, "battery_low")
 
 
 class Samples(NamedTuple):
@@ -108,6 +118,19 @@ def read_bare(role: str, payload: bytes, arrived: float) -> Samples:
         return Samples([], unknown=(role,))
     values = np.array([read_number(payload)], np.float32)
     return Samples([Chunk(role, arrived, 0.0, values, np.array([arrived]))])
+
+
+def read_condition(bed: str, payload: bytes) -> Condition:
+    """Read what a device says of itself."""
+    remedy = 'send JSON like {"name": "loss", "text": "the finger is out", "roles": ["spo2"]}'
+    said = read_json(payload, _condition_decoder, remedy)
+    if said.name not in _DEVICE_CONDITIONS or not set(said.roles) <= set(ROLES):
+        raise InputError(f"name must be {' or '.join(_DEVICE_CONDITIONS)}, and roles must be roles; {remedy}")
+    return Condition(bed, said.name, said.text, said.roles, said.value)
+
+
+def write_condition(condition: Condition) -> bytes:
+    return msgspec.json.encode(_JsonCondition(*condition[1:]))
 
 
 def _read_binary(payload: bytes) -> Samples:

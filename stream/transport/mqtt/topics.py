@@ -9,7 +9,7 @@ from replay.roles import ROLES
 from stream.core import limits
 from stream.core.bed_names import check_bed_name
 from stream.core.health import Health
-from stream.core.messages import EndNight, Packet
+from stream.core.messages import Condition, EndNight, Packet
 from stream.transport.mqtt import payloads
 from stream.transport.mqtt.mapping import TopicMap
 
@@ -25,12 +25,23 @@ RECORD_LEVELS = {
 }
 # For the types that a user's own operators emit.
 OTHER_RECORDS_LEVEL = "records"
+_OUTPUT_LEVELS = (*RECORD_LEVELS.values(), OTHER_RECORDS_LEVEL, "state", "alert_state")
+# Beside the roles under `samples`, so that a device which may send samples may send this too.
+_CONDITION_LEVEL = "condition"
 _REMEMBERED_TOPICS = 20_000
 _MAX_TOPIC_BYTES = 1024
 
 
 def samples_topic(bed: str) -> str:
     return f"{ROOT}/{bed}/samples"
+
+
+def condition_topic(bed: str) -> str:
+    return f"{samples_topic(bed)}/{_CONDITION_LEVEL}"
+
+
+def state_topic(bed: str) -> str:
+    return f"{ROOT}/{bed}/state"
 
 
 def end_topic(bed: str) -> str:
@@ -62,21 +73,28 @@ class Router:
         own = [samples_topic(bed), f"{samples_topic(bed)}/+", end_topic(bed)]
         return list(dict.fromkeys(own + mapped))
 
-    def read(self, topic: bytes, payload: bytes, size: int, arrived: float) -> list[Packet | EndNight]:
+    def read(
+        self, topic: bytes, payload: bytes, size: int, arrived: float
+    ) -> list[Packet | Condition | EndNight]:
         """What a message of `size` bytes means. One that is refused is counted, and means nothing."""
+        route = _Route("refused")
         try:
-            limits.check_size(size)
             if len(topic) > _MAX_TOPIC_BYTES:
                 raise limits.OverLimit(f"the topic is over the limit of {_MAX_TOPIC_BYTES} bytes; shorten it")
-            kind, bed, role, maps = self._route(topic)
+            kind, bed, role, maps = route = self._route(topic)
+            limits.check_size(size)
             if bed is None:
-                return [packet for m, named in maps if (packet := _read_mapped(m, named, payload, arrived))]
+                return [*_read_mapped(maps, payload, arrived)]
             if kind == "end":
                 return [EndNight(bed)]
+            if role == _CONDITION_LEVEL:
+                return [payloads.read_condition(bed, payload)]
             samples = payloads.read_bare(role, payload, arrived) if role else payloads.read_packet(payload)
         except InputError as error:
             reason = "payload_over_limit" if isinstance(error, limits.OverLimit) else "payload_malformed"
             self._health.problem(reason, f"refused a message on {_shown(topic)}: {error}")
+            for named in filter(None, (route.bed, *(named for _, named in route.maps))):
+                self._health.refused(named, str(error))
             return []
         if samples.unknown:
             self._health.problem(
@@ -92,16 +110,28 @@ class Router:
             if rest in (["samples"], ["end"]) or (len(rest) == 2 and rest[0] == "samples"):
                 check_bed_name(bed)
                 return _Route(rest[0], bed, "".join(rest[1:]))
-            if bed == "status" or (rest and rest[0] in (*RECORD_LEVELS.values(), OTHER_RECORDS_LEVEL)):
+            if bed == "status" or (rest and rest[0] in _OUTPUT_LEVELS):
                 return _Route("output")  # our own, heard through a wide mapped filter
         return _Route("mapped", maps=tuple((m, m.bed_in(levels)) for m in self._maps if m.matches(levels)))
 
 
-def _read_mapped(topic_map: TopicMap, bed: str | None, payload: bytes, arrived: float) -> Packet | None:
-    named, chunks = topic_map.read(payload, arrived)
-    bed = named or bed or ""
-    check_bed_name(bed)
-    return Packet(bed, chunks) if chunks else None
+def _read_mapped(maps: Sequence[tuple[TopicMap, str | None]], payload: bytes, arrived: float) -> list[Packet]:
+    """Of several entries that give a bed the same role, the first counts. It is enough that one fits."""
+    packets, errors = [], []
+    taken: set[tuple[str, str]] = set()
+    for topic_map, topic_bed in maps:
+        try:
+            named, chunks = topic_map.read(payload, arrived)
+            check_bed_name(bed := named or topic_bed or "")
+        except InputError as error:
+            errors.append(error)
+            continue
+        if chunks := [chunk for chunk in chunks if (bed, chunk.role) not in taken]:
+            taken.update((bed, chunk.role) for chunk in chunks)
+            packets.append(Packet(bed, chunks, hold_s=topic_map.hold_s))
+    if errors and len(errors) == len(maps):
+        raise errors[0]
+    return packets
 
 
 def _shown(topic: bytes) -> str:

@@ -143,7 +143,7 @@ readings = st.lists(st.floats(-(2.0**90), 2.0**90, width=32) | st.just(math.nan)
 @st.composite
 def chunk_lists(draw):
     chunks = []
-    for role in draw(st.lists(st.sampled_from(ROLES), min_size=1, unique=True)):
+    for role in draw(st.lists(st.sampled_from(list(ROLES)), min_size=1, unique=True)):
         values, t = np.array(draw(readings), np.float32), T0 + draw(st.floats(0, 5))
         if role == "rr" or draw(st.booleans()):
             chunks.append(Chunk(role, t, 0.0, values, t + 0.8 * np.arange(len(values))))
@@ -178,7 +178,7 @@ loose_channels = st.fixed_dictionaries(
 
 
 @pytest.mark.filterwarnings("error")
-@given(numbers, st.dictionaries(st.sampled_from(ROLES), loose_channels, max_size=2))
+@given(numbers, st.dictionaries(st.sampled_from(list(ROLES)), loose_channels, max_size=2))
 def test_any_numbers_give_samples_or_a_clean_error(t, channels):
     for message in route(Router((), Health()), "apneastream/a/samples", packet(t, **channels)):
         assert_sound(message.chunks)
