@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import io
 import logging
 import os
 import sys
@@ -10,7 +11,7 @@ import click
 
 from replay.errors import InputError
 
-COMMANDS = ("demo", "replay", "run", "publish", "evaluate", "train", "explain", "nights", "doctor")
+COMMANDS = ("demo", "replay", "run", "devices", "publish", "evaluate", "train", "explain", "nights", "doctor")
 
 
 class _Commands(click.Group):
@@ -31,6 +32,10 @@ def cli() -> None:
 
 
 def main() -> None:
+    for output in (sys.stdout, sys.stderr):
+        # A Windows code page lacks most letters, and a bed, a file or a device may have any name.
+        if isinstance(output, io.TextIOWrapper):
+            output.reconfigure(errors="backslashreplace")
     # NumPy's thread pool only costs start-up time here: parallel work goes to processes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing numba makes so many objects that the default threshold would add a tenth to start-up.

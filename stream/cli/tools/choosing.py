@@ -1,0 +1,141 @@
+"""Which device `--device auto` means. It must never become the neighbour's."""
+
+import asyncio
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+import msgspec
+
+from replay.errors import InputError
+from stream.core.health import log
+from stream.sinks.files import write_whole
+from stream.sources.devices.kind import Bluetooth, Kind, Serial
+from stream.sources.devices.kinds import kind_named
+from stream.sources.devices.link import LinkLost
+from stream.sources.devices.settings import AUTO, Device, DeviceTable, Wanted, check_together, wanted_in
+from stream.sources.devices.source import check_usable
+
+FILE_NAME, FORMAT = "devices.json", 1
+#: The whole time is waited, since the device that answers first need not be the only one.
+SCAN_S = 8.0
+HINT = "Put it on or plug it in, and close its phone app, which keeps it to itself"
+
+
+class _Choice(msgspec.Struct):
+    bed: str
+    #: `auto`, or the kind that was given without an address.
+    asked: str
+    kind: str
+    address: str
+    name: str
+
+
+class _Choices(msgspec.Struct):
+    format: int = FORMAT
+    chosen: list[_Choice] = []
+
+
+def look_around(kind: Kind | None = None, seconds: float = SCAN_S) -> tuple[list[Device], str | None]:
+    """The devices in reach, and why Bluetooth could not be searched, if so."""
+    found: list[Device] = []
+    fault = None
+    if kind is None or isinstance(kind.wire, Bluetooth):
+        from stream.sources.devices.bluetooth import Radio
+
+        try:
+            found += asyncio.run(Radio().in_reach(seconds))
+        except LinkLost as error:
+            fault = f"{error}."
+    if kind is None or isinstance(kind.wire, Serial):
+        from stream.sources.devices.serial_port import cables
+
+        found += cables()
+    return [device for device in found if kind in (None, device.kind)], fault
+
+
+def devices_for(options: Sequence[str], bed: str, table: DeviceTable, folder: Path) -> list[Device]:
+    """The devices of `--device`, which feed `bed`, or else those of the `[devices]` table."""
+    wanted = [Wanted.parse(bed, text) for text in options] or wanted_in(table)
+    devices = [Device(kind, address, bed=bed) for bed, kind, address in wanted if kind and address]
+    open_choices = [each for each in wanted if not each.address]
+    choices = _load(folder / FILE_NAME) if open_choices else _Choices()
+    unused, known = list(choices.chosen), len(choices.chosen)
+    one_bed = len({each.bed for each in wanted}) == 1
+    for each in open_choices:
+        asked = each.kind.name if each.kind else AUTO
+        if choice := next((c for c in unused if (c.bed, c.asked) == (each.bed, asked)), None):
+            unused.remove(choice)
+            devices.append(Device(kind_named(choice.kind), choice.address, choice.name, each.bed))
+            log.info("using %s, as before. `apneastream devices --forget` undoes that", devices[-1].label)
+        else:
+            device = _choose(each, devices, one_bed)._replace(bed=each.bed)
+            devices.append(device)
+            choices.chosen.append(_Choice(each.bed, asked, device.kind.name, device.address, device.name))
+            log.info("chose %s (%s) for bed %s, and will keep to it", device.label, device.option, each.bed)
+    check_together(devices)
+    if devices:
+        asyncio.run(check_usable(devices))
+    if len(choices.chosen) > known:
+        _save(folder / FILE_NAME, choices)
+    return devices
+
+
+def remembered(folder: Path) -> dict[str, str]:
+    """`KIND:ADDRESS` -> bed"""
+    return {f"{choice.kind}:{choice.address}": choice.bed for choice in _load(folder / FILE_NAME).chosen}
+
+
+def _choose(wanted: Wanted, taken: Sequence[Device], one_bed: bool) -> Device:
+    """With several beds, even a single device in reach could be either sleeper's."""
+    can_ask = sys.stdin is not None and sys.stdin.isatty()
+    if can_ask:
+        log.info("looking for a device. %s", HINT)
+    while not (found := _candidates(wanted.kind, taken)):
+        if not can_ask:
+            raise InputError(f"no supported device is in reach. {HINT}, then try again.")
+    # A cable does not say what is on its other end, and a stranger must not be sent commands.
+    if len(found) == 1 and one_bed and (wanted.kind or isinstance(found[0].kind.wire, Bluetooth)):
+        return found[0]
+    if not can_ask:
+        options = "; ".join(f"--device {each.option} {each.name}".strip() for each in found)
+        raise InputError(f"which device is bed {wanted.bed}'s? Name it in place of this one: {options}.")
+    for number, each in enumerate(found, 1):
+        click.echo(f"{number}. {each.name or each.kind.models} ({each.option})", err=True)
+    question = f"Which one is for bed {wanted.bed}? Type its number"
+    return found[click.prompt(question, type=click.IntRange(1, len(found)), err=True) - 1]
+
+
+def _candidates(kind: Kind | None, taken: Sequence[Device]) -> list[Device]:
+    found, fault = look_around(kind, SCAN_S)
+    if fault and not found:
+        raise InputError(fault)
+    used, candidates = {device.address.lower() for device in taken}, []
+    for device in found:
+        if device.address.lower() not in used:
+            candidates.append(device)
+            if isinstance(device.kind.wire, Bluetooth):  # Its other kinds are not other devices.
+                used.add(device.address.lower())
+    return candidates
+
+
+def _load(path: Path) -> _Choices:
+    remedy = "Run `apneastream devices --forget`, and choose again."
+    try:
+        choices = msgspec.json.decode(path.read_bytes(), type=_Choices)
+    except FileNotFoundError:
+        return _Choices()
+    except (OSError, msgspec.DecodeError) as error:
+        raise InputError(f"{path}: the chosen devices cannot be read ({error}). {remedy}") from error
+    if choices.format > FORMAT:
+        raise InputError(f"{path} was written by a newer apneastream. {remedy}")
+    return choices
+
+
+def _save(path: Path, choices: _Choices) -> None:
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path.parent}: {error.strerror}. Give another --state folder.") from error
+    write_whole(path, msgspec.json.format(msgspec.json.encode(choices)))

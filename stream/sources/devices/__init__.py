@@ -1,0 +1,1 @@
+"""Oximeters and chest straps, read directly over Bluetooth or a serial cable."""

@@ -1,0 +1,155 @@
+"""From the lines of a capture to the engine's messages. A live night and its replay both come this way."""
+
+import math
+
+import numpy as np
+
+from replay.chunk import Chunk
+from stream.core.health import Health
+from stream.core.messages import LOSS, Condition, Message, Packet
+from stream.sources.devices.capture import Line
+from stream.sources.devices.kind import (
+    LOW_BATTERY_PERCENT,
+    Battery,
+    Ecg,
+    Heartbeats,
+    Kind,
+    Oximetry,
+    Reading,
+    Refusal,
+)
+from stream.sources.devices.timing import PAUSE_S, CountingClock, Seconds
+
+#: A trouble is told again this often, for a night that has begun since.
+REPEAT_S = 30.0
+#: A device that has sent nothing this long after the start opens its night empty, so that it is alerted.
+ABSENT_AFTER_S = 60.0
+#: A strap reports about once a second, with the beats since the last time, so this long means none.
+NO_BEATS_S = 10.0
+RECHARGED_PERCENT = 5
+NO_BEATS = "it sends a heart rate but no beat intervals"
+
+
+class Translator:
+    """For one device. It reads no clock, so the same lines always give the same messages."""
+
+    def __init__(self, kind: Kind, bed: str, label: str, health: Health) -> None:
+        self.kind, self.bed, self.label = kind, bed, label
+        #: When the last reading came, of any quality.
+        self.heard_at = -math.inf
+        #: Why it gives no signal, and its battery while that is low.
+        self.lost: str | None = None
+        self.battery: Battery | None = None
+        #: Why it would not start on this connection.
+        self.refusal: str | None = None
+        self._health = health
+        self._rest = b""
+        self._now = self._told_at = -math.inf
+        self._told: tuple[str | None, Battery | None] = (None, None)
+        self._began = self._beat_at = math.nan
+        self._has_sent = False
+        self._reset_clocks()
+
+    def take(self, line: Line) -> list[Message]:
+        if math.isnan(self._began):
+            self._began = self._beat_at = line.t
+        if line.t < self._now - PAUSE_S:  # This computer's clock was set back.
+            self._reset_clocks()
+        self._now = line.t
+        if line.event in ("connected", "lost"):
+            self._rest, self.lost = b"", line.cause or self.lost
+        if line.event == "lost":
+            self.refusal = None
+        readings = self._decode(bytes.fromhex(line.hex)) if line.hex else []
+        if line.percent is not None:
+            readings.append(Battery.at(line.percent))
+        packets = self._packets(readings)
+        if self.lost and not (packets or self._has_sent) and line.t - self._began >= ABSENT_AFTER_S:
+            nothing = np.full(1, np.nan, np.float32)
+            packets = [[Chunk(role, line.t, 0.0, nothing, np.array([line.t])) for role in self.kind.roles]]
+        if packets and not self._has_sent:
+            self._has_sent, self._told_at = True, -math.inf
+        return [*(Packet(self.bed, chunks, arrived=line.t) for chunks in packets), *self._conditions()]
+
+    def _reset_clocks(self) -> None:
+        self._seconds = Seconds(self.kind.frame_hz)
+        self._beats = CountingClock(gap_s=3.0, slack_s=1.5, steer=0.02)
+        self._ecg = CountingClock(gap_s=5.0, slack_s=0.5, steer=0.005)
+        self._ecg_ns, self._ecg_at = 0, -math.inf
+
+    def _decode(self, data: bytes) -> list[Reading]:
+        data = self._rest + data
+        readings, self._rest, damaged = self.kind.decode(data)
+        if damaged:
+            self._health.problems["device_damaged_bytes"] += damaged
+        # Without a checksum, noise passes for a frame now and then.
+        return [] if self.kind.frame_hz and damaged > len(data) / 2 else readings
+
+    def _packets(self, readings: list[Reading]) -> list[list[Chunk]]:
+        if self.kind.frame_hz and readings:
+            return self._of_oximetry(readings)  # type: ignore[arg-type]
+        oximetry = [reading for reading in readings if isinstance(reading, Oximetry)]
+        packets = self._of_oximetry(oximetry) if oximetry else []
+        for reading in readings:
+            match reading:
+                case Heartbeats():
+                    packets += self._of_beats(reading)
+                case Ecg():
+                    packets += self._of_ecg(reading)
+                case Battery():
+                    self._of_battery(reading)
+                case Refusal(why):
+                    self.lost = self.refusal = why
+        return packets
+
+    def _of_battery(self, battery: Battery) -> None:
+        """A level that wavers at the limit must not raise the alert again and again."""
+        if battery.low:
+            self.battery = battery
+        elif battery.percent is None or battery.percent > LOW_BATTERY_PERCENT + RECHARGED_PERCENT:
+            self.battery = None
+
+    def _of_oximetry(self, readings: list[Oximetry]) -> list[list[Chunk]]:
+        self.heard_at = self._now
+        packets = []
+        for t, seconds in self._seconds.add(self._now, readings):
+            self.lost = seconds[-1].lost
+            spo2, pulse = (np.array([each[i] for each in seconds], np.float32) for i in (0, 1))
+            packets.append([Chunk("spo2", t, 1.0, spo2), Chunk("pulse", t, 1.0, pulse)])
+        return packets
+
+    def _of_beats(self, reading: Heartbeats) -> list[list[Chunk]]:
+        self.heard_at = self._now
+        if not reading.rr_ms:
+            self.lost = reading.lost or (NO_BEATS if self._now - self._beat_at > NO_BEATS_S else None)
+            return []
+        self.lost, self._beat_at = None, self._now
+        elapsed_s = np.cumsum(reading.rr_ms) / 1000
+        times = self._beats.place(self._now, float(elapsed_s[-1])) + elapsed_s
+        return [[Chunk("rr", float(times[0]), 0.0, np.array(reading.rr_ms, np.float32), times)]]
+
+    def _of_ecg(self, frame: Ecg) -> list[list[Chunk]]:
+        """The strap's clock shows a lost frame, and its true rate. It is believed while it makes sense."""
+        length_s, step_s = len(frame.microvolts) / frame.rate_hz, (frame.clock_ns - self._ecg_ns) / 1e9
+        if step_s == 0 and self._now - self._ecg_at < PAUSE_S:
+            return []
+        if not (self._ecg_ns and 0.9 * length_s < step_s < length_s + self._now - self._ecg_at + PAUSE_S):
+            step_s = length_s
+        self._ecg_ns, self._ecg_at, self.heard_at, self.lost = frame.clock_ns, self._now, self._now, None
+        end = self._ecg.place(self._now, step_s) + step_s
+        return [[Chunk("ecg", end - length_s, frame.rate_hz, np.array(frame.microvolts, np.float32))]]
+
+    def _conditions(self) -> list[Message]:
+        lost, battery = state = (self.lost, self.battery)
+        if state == self._told and not (any(state) and self._now - self._told_at >= REPEAT_S):
+            return []
+        (was_lost, was_low), self._told, self._told_at = self._told, state, self._now
+        conditions: list[Message] = []
+        if lost or was_lost:
+            conditions.append(Condition(self.bed, LOSS, lost and f"{self.label}: {lost}", self.kind.roles))
+        if battery or was_low:
+            text = battery and f"The battery of {self.label} is low ({battery.level}). Charge or change it."
+            conditions.append(
+                Condition(self.bed, "battery_low", text, self.kind.roles, battery and battery.percent)
+            )
+        return conditions
