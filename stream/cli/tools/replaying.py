@@ -4,23 +4,28 @@ import asyncio
 import contextlib
 import functools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from replay.errors import InputError
 from replay.recording import ReadOptions, Recording, bed_name, find_recordings, merge, open_recording
 from stream.core.bed_names import MAX_BED_NAME, as_bed_name
 from stream.core.health import log
-from stream.core.messages import Record
+from stream.core.messages import Output, Record
 from stream.engine.config import Config
 from stream.engine.engine import Engine
 from stream.engine.scoring import FAST_CHUNK_S, outputs_of
 from stream.runtime.parallel import map_on_cores
 from stream.runtime.progress import progress
+from stream.sinks.base import Sink
 from stream.sinks.jsonl import as_lines, open_lines, write_lines
+from stream.sinks.store.naming import NightNames
 from stream.sinks.summary import Summary
 from stream.sources.recording import RecordingSource
+
+if TYPE_CHECKING:
+    from stream.sinks.store.history import History, ScoredNight
 
 
 class BedFiles(NamedTuple):
@@ -32,17 +37,31 @@ class BedFiles(NamedTuple):
         recording.name = self.name
         return recording
 
+    def nights(self, reading: ReadOptions) -> list[Recording]:
+        return [self.open(reading)]
+
 
 class Outcome(NamedTuple):
     summary: Summary
     #: By bed: why its files could not be read.
-    errors: dict[str, str]
+    unread: dict[str, str]
+    #: Why an output is not whole.
+    errors: list[str]
+    #: By (bed, night): where its report was written.
+    reports: dict[tuple[str, str], Path]
+
+    def not_read(self, bed: str, why: str) -> None:
+        self.unread[bed] = f"{self.unread[bed]}\n{why}" if bed in self.unread else why
 
 
-def beds_in(paths: Sequence[Path], reading: ReadOptions) -> list[BedFiles]:
-    """Nights that would share a name are told apart by a number: a01, a01-2."""
+def beds_in(
+    paths: Sequence[Path], reading: ReadOptions, bed: str | None = None, apart: bool = True
+) -> list[BedFiles]:
+    """With `bed`, all are nights of that one. Else `apart` numbers those that share a name: a01, a01-2."""
     groups = find_recordings(paths, reading)
-    names = [as_bed_name(bed_name(group[0])) for group in groups]
+    names = [bed or as_bed_name(bed_name(group[0])) for group in groups]
+    if bed or not apart:
+        return list(map(BedFiles, names, groups))
     taken, seen = set(names), Counter[str]()
     beds = []
     for name, group in zip(names, groups, strict=True):
@@ -56,6 +75,39 @@ def beds_in(paths: Sequence[Path], reading: ReadOptions) -> list[BedFiles]:
     return beds
 
 
+class _HistorySink(Sink):
+    name = "history"
+    slow_to_close = True
+
+    def __init__(self, history: "History", whole: Callable[[str], bool]) -> None:
+        self._history = history
+        self._whole = whole
+        self._nights: dict[str, ScoredNight] = {}
+
+    async def write(self, outputs: Sequence[Output]) -> None:
+        for output in outputs:
+            if (night := _gather(self._nights, output)) is None:
+                continue
+            if self._whole(night.night.bed):
+                await asyncio.to_thread(_store, self._history, night)
+            else:
+                log.warning("%s: not stored, since it was not played to its end", night.night.bed)
+
+
+def _gather(nights: dict[str, "ScoredNight"], output: Output) -> "ScoredNight | None":
+    """Add an output to its bed's night. Returns that night once it has ended."""
+    from stream.sinks.store.history import ScoredNight
+
+    if (bed := output.night.bed) not in nights:
+        nights[bed] = ScoredNight(output.night)
+    nights[bed].add(output)
+    return nights.pop(bed) if output.frame.final else None
+
+
+def _store(history: "History", night: "ScoredNight") -> None:
+    log.info("%s: %s", night.night.bed, history.add(night))
+
+
 def through_service(
     beds: Sequence[BedFiles],
     reading: ReadOptions,
@@ -63,60 +115,82 @@ def through_service(
     speed: float | None,
     chunk_s: float | None,
     hold: bool,
+    history: "History | None" = None,
     **outputs: Any,
 ) -> Outcome:
     """All beds in this process, with any of `build_service`'s outputs."""
     from stream.runtime.app import build_service
 
-    outcome, recordings = Outcome(Summary(), {}), []
+    outcome, recordings = Outcome(Summary(), {}, [], {}), []
     for bed in beds:
         try:
-            recordings.append(bed.open(reading))
+            recordings += bed.nights(reading)
         except InputError as error:
-            outcome.errors[bed.name] = str(error)
-        else:
-            _warn(recordings[-1].warnings)
+            outcome.not_read(bed.name, str(error))
+    _warn([warning for recording in recordings for warning in recording.warnings])
     if not recordings:
         return outcome
+    place = {bed.name: i for i, bed in enumerate(beds)}
+    recordings.sort(key=lambda recording: (place[recording.name], recording.start))
     with progress(sum(recording.duration_s for recording in recordings) / 3600, "h") as advance:
         source = RecordingSource(recordings, speed, chunk_s, lambda seconds: advance(seconds / 3600), hold)
+        several = len(beds) > 1 or len(recordings) > 1
+        # Last week's nights, on their way into the history, are no news for a phone.
         service = build_service(
-            config, [source], sinks=[outcome.summary], several_reports=len(beds) > 1, **outputs
+            config, [source], sinks=[outcome.summary], several_reports=several, notify=not history, **outputs
         )
+        if history:
+            service.sinks.append(
+                _HistorySink(history, lambda bed: not service.interrupted and bed not in source.errors)
+            )
         asyncio.run(service.run())
-    outcome.errors.update(source.errors)
+    for name, why in source.errors.items():
+        outcome.not_read(name, why)
+    for sink in service.sinks:
+        if sink.name == "report":
+            outcome.reports.update(getattr(sink, "written", {}))
     if fault := service.health.faults.get("report"):
-        outcome.errors["the report"] = fault
+        outcome.errors.append(fault)
     if service.health.problems["plugin_failed"]:
-        outcome.errors["a plugin"] = "a plugin failed, so its own output is not whole."
+        outcome.errors.append("a plugin failed, so its own output is not whole.")
     if lost := service.health.problems["mqtt_records_dropped"]:
-        outcome.errors["the broker"] = (
-            f"{lost} records never reached the broker. Restore it, and replay again."
-        )
+        outcome.errors.append(f"{lost} records never reached the broker. Restore it, and replay again.")
     return outcome
 
 
 class _Scored(NamedTuple):
-    lines: bytes
-    #: The alerts and the final index.
+    lines: list[bytes]
+    #: The alerts and the final index of each night.
     highlights: list[Record]
+    nights: list["ScoredNight"]
     warnings: list[str]
-    error: str | None = None
+    errors: list[str]
 
 
 def _score(
-    bed: BedFiles, reading: ReadOptions, tables: dict[str, Any], chunk_s: float, keep: bool
+    bed: BedFiles, reading: ReadOptions, tables: dict[str, Any], chunk_s: float, lines: bool, nights: bool
 ) -> _Scored:
-    lines, highlights = [], []
+    scored, names = _Scored([], [], [], [], []), NightNames(journaled=False)
     try:
-        recording = bed.open(reading)
-        for output in outputs_of(recording, Engine(Config(tables)), chunk_s):
-            highlights += [r for r in output.records if r["type"] == "alert" or r.get("final")]
-            if keep:
-                lines.append(as_lines(output.records))
+        recordings = bed.nights(reading)
     except InputError as error:
-        return _Scored(b"", [], [], str(error))
-    return _Scored(b"".join(lines), highlights, recording.warnings)
+        return scored._replace(errors=[str(error)])
+    for recording in recordings:
+        text, highlights, going = [], [], dict[str, "ScoredNight"]()
+        try:
+            for output in outputs_of(recording, Engine(Config(tables), name_night=names), chunk_s):
+                highlights += [r for r in output.records if r["type"] == "alert" or r.get("final")]
+                if lines:
+                    text.append(as_lines(output.records))
+                if nights and (ended := _gather(going, output)):
+                    scored.nights.append(ended)
+        except InputError as error:
+            scored.errors.append(str(error))
+        else:
+            scored.lines.extend(text)
+            scored.highlights.extend(highlights)
+            scored.warnings.extend(recording.warnings)
+    return scored
 
 
 def as_batch(
@@ -127,11 +201,17 @@ def as_batch(
     jsonl: str | None,
     jobs: int | None,
     cluster: str | None,
+    history: "History | None" = None,
 ) -> Outcome:
     """Each night whole on one core, here or on a Ray cluster. Records are written night by night."""
     Engine(config)  # Refuses an unusable model once, and not for each night.
     work = functools.partial(
-        _score, reading=reading, tables=config.tables, chunk_s=chunk_s or FAST_CHUNK_S, keep=jsonl is not None
+        _score,
+        reading=reading,
+        tables=config.tables,
+        chunk_s=chunk_s or FAST_CHUNK_S,
+        lines=jsonl is not None,
+        nights=history is not None,
     )
     if cluster:
         from stream.runtime.cluster.batch import map_on_cluster
@@ -140,21 +220,24 @@ def as_batch(
         results = map_on_cluster(cluster, work, absolute)
     else:
         results = map_on_cores(work, beds, jobs)
-    outcome = Outcome(Summary(), {})
+    outcome = Outcome(Summary(), {}, [], {})
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(open_lines(jsonl)) if jsonl is not None else None
         advance = stack.enter_context(progress(len(beds), "nights"))
         for bed, scored in zip(beds, results, strict=True):
             _warn(scored.warnings)
             outcome.summary.add(scored.highlights)
-            if scored.error:
-                outcome.errors[bed.name] = scored.error
+            for why in scored.errors:
+                outcome.not_read(bed.name, why)
             if file:
-                write_lines(file, scored.lines)
+                write_lines(file, b"".join(scored.lines))
+            if history:
+                for night in scored.nights:
+                    _store(history, night)
             advance(1)
     return outcome
 
 
 def _warn(warnings: Sequence[str]) -> None:
-    for warning in warnings:
+    for warning in dict.fromkeys(warnings):
         log.warning("%s", warning)

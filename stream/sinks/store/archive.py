@@ -2,7 +2,7 @@
 
 import sqlite3
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from replay.errors import InputError
 from stream.core.messages import Record
 from stream.sinks.store.decoding import decode_object, decode_record
 from stream.sinks.store.schema import FILE_NAME, Purpose, connect, night_key
-from stream.sinks.store.traces import BEATS, TRACE_HZ
+from stream.sinks.store.traces import BEATS, TRACE_HZ, Trace, join
 
 _NIGHT = "bed, id, start, profile, simulated, ended, duration_s"
 # Only stretches with a usable value are stored as traces.
@@ -31,14 +31,6 @@ class StoredNight(NamedTuple):
     simulated: bool
     ended: bool
     duration_s: float
-
-
-class Trace(NamedTuple):
-    """float32 values with NaN where lost, from `start_s` seconds into the night."""
-
-    start_s: float
-    rate_hz: float
-    values: np.ndarray
 
 
 class Archive:
@@ -91,7 +83,8 @@ class Archive:
         rows = self.query(
             f"SELECT json FROM records WHERE night = ? {only} ORDER BY seq", (night_key(bed, night), *wanted)
         )
-        records = (self._decode(decode_record, bed, night, text) for (text,) in rows)
+        with self._reading(bed, night):
+            records = [decode_record(text) for (text,) in rows]
         return [record for record in records if record["decided_at"] >= since_s]
 
     def latest(self, bed: str, night: str, type: str) -> Record | None:
@@ -100,7 +93,8 @@ class Archive:
             "WHERE seq = (SELECT max(seq) FROM records WHERE night = ? AND type = ?)",
             (night_key(bed, night), type),
         )
-        return self._decode(decode_record, bed, night, rows[0][0]) if rows else None
+        with self._reading(bed, night):
+            return decode_record(rows[0][0]) if rows else None
 
     def signals(
         self,
@@ -119,18 +113,8 @@ class Archive:
             f"WHERE night = ? AND start_s < ? AND end_s > ? AND name IN ({','.join('?' * len(wanted))})",
             (night_key(bed, night), limit, first, *wanted),
         )
-        last = min(limit, max((row[2] for row in rows), default=0))
-        traces: dict[str, Trace] = {}
-        for name, start, end, data in rows:
-            since, until = max(start, first), min(end, last)
-            if since >= until:
-                continue
-            hz = TRACE_HZ[name]
-            if name not in traces:
-                traces[name] = Trace(first, hz, np.full((last - first) * hz, np.nan, np.float32))
-            block = np.frombuffer(data, "<f4")[(since - start) * hz : (until - start) * hz]
-            traces[name].values[(since - first) * hz : (until - first) * hz] = block
-        return traces
+        with self._reading(bed, night):
+            return join(rows, first, limit)
 
     def beats(self, bed: str, night: str) -> np.ndarray:
         """Rows of (time_s, rr_s or NaN after a break, decided_at)."""
@@ -138,7 +122,8 @@ class Archive:
             "SELECT data FROM traces WHERE night = ? AND name = ? ORDER BY start_s",
             (night_key(bed, night), BEATS),
         )
-        beats = np.frombuffer(b"".join(data for (data,) in rows), "<f8").reshape(-1, 3)
+        with self._reading(bed, night):
+            beats = np.frombuffer(b"".join(data for (data,) in rows), "<f8").reshape(-1, 3)
         # Blocks scored again after a crash overlap those written before it.
         return beats[np.unique(beats[:, 0], return_index=True)[1]]
 
@@ -155,7 +140,8 @@ class Archive:
         rows = self.query(
             "SELECT id, at, json FROM edits WHERE night = ? ORDER BY id", (night_key(bed, night),)
         )
-        return [self._decode(decode_object, bed, night, text) | {"id": id, "at": at} for id, at, text in rows]
+        with self._reading(bed, night):
+            return [decode_object(text) | {"id": id, "at": at} for id, at, text in rows]
 
     def add_edit(self, bed: str, night: str, edit: dict[str, Any]) -> int:
         """Returns its id, which no other edit in this archive has had."""
@@ -173,7 +159,8 @@ class Archive:
     def acknowledgements(self, bed: str, night: str) -> dict[str, dict[str, Any]]:
         """By the alert's name."""
         rows = self.query("SELECT name, json FROM acknowledgements WHERE night = ?", (night_key(bed, night),))
-        return {name: self._decode(decode_object, bed, night, text) for name, text in rows}
+        with self._reading(bed, night):
+            return {name: decode_object(text) for name, text in rows}
 
     def standing_acknowledgements(self) -> dict[tuple[str, str], dict[str, dict[str, Any]]]:
         """Those of every night in progress and of every watched bed, by (bed, night)."""
@@ -207,10 +194,11 @@ class Archive:
             )
         return row
 
-    def _decode(self, decode: Callable[[str], Record], bed: str, night: str, text: str) -> Record:
+    @contextmanager
+    def _reading(self, bed: str, night: str) -> Iterator[None]:
         try:
-            return decode(text)
-        except ValueError as error:
+            yield
+        except (ValueError, TypeError) as error:
             raise InputError(
                 f"{self.folder}: a stored record of bed {bed!r}, night {night} is damaged ({error}). "
                 "Restore the folder from a backup, or replay the night's recording."

@@ -111,6 +111,7 @@ class Saved(NamedTuple):
     receipts: list[tuple[int, bytes]]
     watched: list[tuple[str, str]]
     deliveries: list[tuple[str, int, str]]
+    imports: list[tuple[int, str, str]]
 
 
 class Database:
@@ -160,6 +161,7 @@ class Database:
             self._select("SELECT * FROM receipts ORDER BY count"),
             self._select("SELECT * FROM watched"),
             self._select("SELECT channel, number, json FROM deliveries ORDER BY number"),
+            self.imports_after(0),
         )
 
     def journal_after(self, batch: int) -> list[tuple[int, bytes]]:
@@ -231,6 +233,10 @@ class Database:
             "SELECT bed, id FROM nights WHERE key IN (SELECT night FROM end_requests) AND NOT ended"
         )
 
+    def imports_after(self, number: int) -> list[tuple[int, str, str]]:
+        """(number, bed, id) of the nights that `replay --state` has added since."""
+        return self._select("SELECT number, bed, id FROM imports WHERE number > ? ORDER BY number", number)
+
     def expire(self, keep_days: float) -> bool:
         """Delete one night that is past keeping, so that no commit waits long. False if there is none."""
         old = self._select(
@@ -273,12 +279,25 @@ class Database:
             yield db
 
 
-def lock_folder(folder: Path, wait_s: float = 0) -> filelock.BaseFileLock:
-    """Make the folder, private to this user, and claim it until the lock is released or the process dies."""
-    lock = filelock.FileLock(folder / "lock", thread_local=False)
-    try:
+def make_folder(folder: Path) -> None:
+    """Private to this user."""
+    with _usable(folder):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+
+def lock_folder(folder: Path, wait_s: float = 0) -> filelock.BaseFileLock:
+    """Make the folder, and claim it until the lock is released or the process dies."""
+    make_folder(folder)
+    lock = filelock.FileLock(folder / "lock", thread_local=False)
+    with _usable(folder):
         lock.acquire(timeout=wait_s)
+    return lock
+
+
+@contextmanager
+def _usable(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except filelock.Timeout:
         raise InputError(
             f"{folder} is in use by another apneastream process. Stop it, or give another --state folder."
@@ -287,4 +306,3 @@ def lock_folder(folder: Path, wait_s: float = 0) -> filelock.BaseFileLock:
         raise InputError(
             f"{folder}: cannot keep state here ({error.strerror}). Choose a writable folder with --state."
         ) from error
-    return lock

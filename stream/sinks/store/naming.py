@@ -18,6 +18,13 @@ class NightNames:
         self.given: list[tuple[str, str]] = []
         #: While the journal is scored again, the ids that its entry gave the first time.
         self.recalled: list[tuple[str, str]] = []
+        self.newest_import = 0
+        self._imported: set[tuple[str, str]] = set()
+
+    def avoid(self, imports: Iterable[tuple[int, str, str]]) -> None:
+        """Take note of (number, bed, id) of nights that came into the folder from files."""
+        for self.newest_import, bed, night in imports:
+            self._imported.add((bed, night))
 
     def load(self, rows: Iterable[tuple[str, str, int]]) -> None:
         self.beds.update((row[0], row) for row in rows)
@@ -27,10 +34,11 @@ class NightNames:
             if named_bed == bed:
                 return self.recalled.pop(i)[1]
         _, newest, repeats = self.beds.get(bed, (bed, "", 0))
-        if proposed > newest:
-            self.beds[bed], night = (bed, proposed, repeats), proposed
-        else:
-            self.beds[bed], night = (bed, newest, repeats + 1), f"{proposed}-{repeats + 2}"
+        night, new = proposed, proposed > newest
+        while not new or (bed, night) in self._imported:
+            repeats += 1
+            night, new = f"{proposed}-{repeats + 1}", True
+        self.beds[bed] = (bed, max(proposed, newest), repeats)
         if self._journaled:
             self.given.append((bed, night))
         return night

@@ -26,6 +26,7 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
     saved: Saved = await store.call(database.load)
     store.resume(saved.progress)
     store.names.load(saved.beds)
+    store.names.avoid(saved.imports)
     store.receipts.load(saved.receipts)
     if not store.durable:
         return 0.0

@@ -35,6 +35,7 @@ STALL_S = 10.0
 RETRY_S = 2.0
 #: How long a snapshot waits for the sinks to finish with what it covers.
 HOLD_S = 10.0
+IMPORTS_EVERY_S = 1.0
 BUSY_PATIENCE = 1.2
 #: Records, and blocks of traces, that wait in memory while the disk refuses them.
 UNSAVED_ROWS = 100_000
@@ -84,7 +85,7 @@ class Store:
         self._held: deque[_Held] = deque()
         self._snapshots_at = time.monotonic()
         self._writing: asyncio.Future[None] | None = None
-        self._retry_at = 0.0
+        self._retry_at = self._imports_at = 0.0
         self._failure = ""
         self._in_flight: list[TraceRow] = []
         self._sent_stored = 0
@@ -238,6 +239,9 @@ class Store:
         Live, a failure is reported and the rows are tried again later. In a replay, and at the
         `last` commit of a stop, it ends the command.
         """
+        if self.durable and not last and not self._hung and time.monotonic() >= self._imports_at:
+            self._imports_at = time.monotonic() + IMPORTS_EVERY_S
+            self.call(self.database.imports_after, self.names.newest_import).add_done_callback(self._avoid)
         commit, unsent, newest = self._seal(delivered), self._unsent, self._record
         waiting, self._unsent, self._after_commit = self._after_commit, [], []
         self._in_flight, failed = commit.traces, False
@@ -262,6 +266,10 @@ class Store:
                 f"stopped without storing all that was scored: {unstored} records and the newest traces are "
                 f"missing from {self.database.folder} ({self._failure}). Free some space, or check the disk."
             )
+
+    def _avoid(self, imports: asyncio.Future[Any]) -> None:
+        if not imports.cancelled() and not imports.exception():  # A commit reports a bad disk.
+            self.names.avoid(imports.result())
 
     def _seal(self, delivered: int) -> Commit:
         commit, held, now = self._next, self._held, time.monotonic()

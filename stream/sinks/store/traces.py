@@ -1,5 +1,6 @@
 """The slow signals and beats of a night, gathered into blocks for storage."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,33 @@ class TraceRow(NamedTuple):
     start_s: int
     end_s: int
     data: bytes
+
+
+class Trace(NamedTuple):
+    """float32 values with NaN where lost, from `start_s` seconds into the night."""
+
+    start_s: float
+    rate_hz: float
+    values: np.ndarray
+
+
+def join(
+    blocks: Iterable[tuple[str, int, int, bytes]], first: int = 0, limit: int = 2**62
+) -> dict[str, Trace]:
+    """Whole traces of (name, start_s, end_s, data), all cut to the same seconds."""
+    rows = [row for row in blocks if row[0] in TRACE_HZ]
+    last = min(limit, max((row[2] for row in rows), default=0))
+    traces: dict[str, Trace] = {}
+    for name, start, end, data in rows:
+        since, until = max(start, first), min(end, last)
+        if since >= until:
+            continue
+        hz = TRACE_HZ[name]
+        if name not in traces:
+            traces[name] = Trace(first, hz, np.full((last - first) * hz, np.nan, np.float32))
+        block = np.frombuffer(data, "<f4")[(since - start) * hz : (until - start) * hz]
+        traces[name].values[(since - first) * hz : (until - first) * hz] = block
+    return traces
 
 
 class TraceBuffer:
