@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import msgspec
 
+from stream.core.alerts import ALERTS
 from stream.core.health import Health
 from stream.core.messages import Night, Output, Record
 from stream.sinks.base import Sink
@@ -22,6 +23,7 @@ KEEP_S, KEEP_PAST_S = 86_400.0, 3600.0
 FIRST_PAUSE_S = 1.0
 #: A message that a working receiver has failed on this often no longer holds up those about other alerts.
 STUCK_AFTER = 6
+_WARD_WIDE = {name for name, alert in ALERTS.items() if alert.ward_wide}
 
 
 class Delivery(msgspec.Struct):
@@ -242,6 +244,7 @@ class DeliverySink(Sink):
         self.health = health
         self.store = store if store and store.durable else None
         self.queues: list[DeliveryQueue] = []
+        self._speaks_for_ward: dict[str, str] = {}
         if self.store:
             self.store.readers.append(self._read)
 
@@ -249,16 +252,30 @@ class DeliverySink(Sink):
         """An alert, or an index."""
         raise NotImplementedError
 
+    def resume(self, night: Night, records: Sequence[Record]) -> None:
+        for record in records:
+            if record["type"] == "alert":
+                self._is_echo(night, record)
+
     async def write(self, outputs: Sequence[Output]) -> None:
         if not self.store:
-            for night, _, records in outputs:
-                self._read(night, records)
+            for output in outputs:
+                self._read(output)
 
-    def _read(self, night: Night, records: Sequence[Record]) -> None:
+    def _is_echo(self, night: Night, alert: Record) -> bool:
+        """Whether it is about the whole ward, and another bed's record has said so."""
+        if (name := alert.get("name")) not in _WARD_WIDE:
+            return False
+        if alert["state"] == "firing":
+            return self._speaks_for_ward.setdefault(name, night.bed) != night.bed
+        return self._speaks_for_ward.get(name) != night.bed or not self._speaks_for_ward.pop(name)
+
+    def _read(self, output: Output) -> None:
+        night, frame, records = output
         for record in records:
-            if record["type"] not in ("alert", "index"):
+            if record["type"] != "index" and (record["type"] != "alert" or self._is_echo(night, record)):
                 continue
-            if record.get("final") or record.get("state") == "resolved":
+            if record.get("state") == "resolved":
                 for queue in self.queues:
                     queue.settle(night, record.get("name"))
             try:
@@ -267,6 +284,12 @@ class DeliverySink(Sink):
                 self.health.problem(
                     f"{self.name}_failed", f"No message was made of {record['id']}: {error!r}"
                 )
+        if frame.final:
+            self._speaks_for_ward = {
+                name: bed for name, bed in self._speaks_for_ward.items() if bed != night.bed
+            }
+            for queue in self.queues:
+                queue.settle(night, None)
 
     async def close(self) -> None:
         await asyncio.gather(*(queue.close() for queue in self.queues))

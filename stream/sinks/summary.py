@@ -39,12 +39,21 @@ class Summary(Sink):
         for record in records:
             bed = record["bed"]
             if record["type"] == "index":
+                self._go_on(record)
                 self.indexes[bed] = record
                 if record["final"]:
                     self._ended.append(NightSummary(record, self._alerts_tonight.pop(bed, 0)))
             elif record["type"] == "alert" and record.get("state") == "firing":
                 self.alerts[bed] += 1
                 self._alerts_tonight[bed] += 1
+
+    def _go_on(self, index: Record) -> None:
+        """A night that ended by itself may be taken up again, and its later figures replace the earlier."""
+        last = self.indexes.get(index["bed"])
+        if last and last["final"] and last["night"] == index["night"] and not index["final"]:
+            earlier = next(night for night in self._ended if night.newest is last)
+            self._ended.remove(earlier)
+            self._alerts_tonight[index["bed"]] += earlier.alerts
 
     def nights(self) -> list[NightSummary]:
         """By bed, in the order in which they were scored."""
@@ -138,7 +147,7 @@ def ahi_words(index: Record) -> str:
 
 def is_blank(index: Record) -> bool:
     """Whether its night has had no valid sample."""
-    return not any(index["quality"].values()) and not index["valid_hours"]
+    return not (any(index["quality"].values()) or index["valid_hours"] or index.get("feed_note"))
 
 
 def night_notes(index: Record) -> list[str]:

@@ -98,10 +98,14 @@ def _gather(nights: dict[str, "ScoredNight"], output: Output) -> "ScoredNight | 
     """Add an output to its bed's night. Returns that night once it has ended."""
     from stream.sinks.store.history import ScoredNight
 
-    if (bed := output.night.bed) not in nights:
+    bed = output.night.bed
+    if bed not in nights or nights[bed].night != output.night:
+        # One that has ended is kept until another begins, since it may yet go on.
+        for name in [name for name, night in nights.items() if night.ended]:
+            del nights[name]
         nights[bed] = ScoredNight(output.night)
     nights[bed].add(output)
-    return nights.pop(bed) if output.frame.final else None
+    return nights[bed] if nights[bed].ended else None
 
 
 def _store(history: "History", night: "ScoredNight") -> None:

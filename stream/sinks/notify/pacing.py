@@ -6,6 +6,7 @@ It goes by signal time and by the alert records alone, so that a restart can wor
 from collections import Counter
 from typing import NamedTuple
 
+from stream.core.alerts import priority_of
 from stream.core.messages import Record
 from stream.sinks.notify.settings import NotifySettings
 
@@ -23,15 +24,11 @@ class _Sent(NamedTuple):
     quiet_s: float
 
 
-def priority_of(alert: Record) -> str:
-    """Alerts of an earlier release, and of users' operators, may have none."""
-    return alert["priority"] if alert.get("priority") in LASTS_S else "medium"
-
-
 class Pacing:
     """One night of one bed."""
 
-    def __init__(self, settings: NotifySettings) -> None:
+    def __init__(self, settings: NotifySettings, night: str) -> None:
+        self.night = night
         self.fired: Counter[str] = Counter()
         self._settings = settings
         self._sent: dict[str, _Sent] = {}

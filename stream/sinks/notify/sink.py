@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from replay.errors import InputError
+from stream.core.alerts import priority_of
 from stream.core.health import Health
 from stream.core.messages import Night, Record
 from stream.sinks.delivery import Delivery, DeliveryQueue, DeliverySink, Failure
 from stream.sinks.notify import child, wording
 from stream.sinks.notify.child import Text
-from stream.sinks.notify.pacing import URGENCY, Pacing, priority_of
+from stream.sinks.notify.pacing import URGENCY, Pacing
 from stream.sinks.notify.settings import URL_VARIABLE, NotifySettings
 from stream.sinks.secret_urls import read_secret
 from stream.sinks.summary import is_blank
@@ -65,7 +66,8 @@ class Notifier(DeliverySink):
         super().__init__(health, store)
         self.settings = settings
         self._live = live
-        self._nights: dict[tuple[str, str], Pacing] = {}
+        #: By bed, and kept past a night's end, since a night may go on.
+        self._pacings: dict[str, Pacing] = {}
 
     async def open(self) -> None:
         for number, url in enumerate(await _read_urls(self.settings), 1):
@@ -74,6 +76,7 @@ class Notifier(DeliverySink):
             self.queues[-1].open()
 
     def resume(self, night: Night, records: Sequence[Record]) -> None:
+        super().resume(night, records)
         for record in records:
             if record["type"] == "alert":
                 with contextlib.suppress(KeyError, TypeError):  # It was reported when it was new.
@@ -86,21 +89,20 @@ class Notifier(DeliverySink):
                 for queue in self.queues:
                     queue.put(night, record, text, URGENCY[priority_of(record)], hold_s)
         elif record.get("final"):
-            fired = self._pacing(night).fired
-            del self._nights[night.bed, night.id]
             if self.settings.summary and not is_blank(record):
-                text = wording.summary_text(night, record, fired, self._live)
+                text = wording.summary_text(night, record, self._pacing(night).fired, self._live)
                 for queue in self.queues:
                     queue.put(night, record, text)
-        elif pacing := self._nights.get((night.bed, night.id)):
-            for name in pacing.lasting(record["decided_at"]):
+        else:
+            for name in self._pacing(night).lasting(record["decided_at"]):
                 for queue in self.queues:
                     queue.stop_holding(night, name)
 
     def _pacing(self, night: Night) -> Pacing:
-        if (key := (night.bed, night.id)) not in self._nights:
-            self._nights[key] = Pacing(self.settings)
-        return self._nights[key]
+        pacing = self._pacings.get(night.bed)
+        if pacing is None or pacing.night != night.id:
+            pacing = self._pacings[night.bed] = Pacing(self.settings, night.id)
+        return pacing
 
 
 def send_test(settings: NotifySettings) -> list[tuple[str, bool]]:

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
+from stream.core.alerts import ALERTS, priority_of
 from stream.core.messages import Night, Record
 from stream.core.words import DISCLAIMER, word
 from stream.sinks.notify.child import Text
-from stream.sinks.notify.pacing import priority_of
 from stream.sinks.summary import ahi_words, night_notes
 
 #: A message that waited this long says so, since the phone shows only when it came.
@@ -17,7 +17,8 @@ TEST = Text("apneastream: test", "Alerts and each night's summary will come to y
 
 def alert_text(night: Night, alert: Record, live: bool) -> Text:
     """A recording's alerts are in the past, so they never come as urgent."""
-    title = f"{_bed(night, live)}: {word('alerts', alert['name'])}"
+    everyone = alert["name"] in ALERTS and ALERTS[alert["name"]].ward_wide
+    title = f"{'All beds' if everyone else _bed(night, live)}: {word('alerts', alert['name'])}"
     return Text(title, str(alert.get("message") or title), priority_of(alert) if live else "low")
 
 

@@ -163,11 +163,11 @@ class Archive:
             return {name: decode_object(text) for name, text in rows}
 
     def standing_acknowledgements(self) -> dict[tuple[str, str], dict[str, dict[str, Any]]]:
-        """Those of every night in progress and of every watched bed, by (bed, night)."""
+        """Those of every bed that has a night in progress or is expected back, by (bed, night)."""
         found: dict[tuple[str, str], dict[str, dict[str, Any]]] = {}
         for bed, night, name, text in self.query(
             "SELECT bed, id, name, json FROM acknowledgements JOIN nights ON key = night "
-            "WHERE NOT ended OR bed IN (SELECT bed FROM watched)"
+            "WHERE NOT ended OR bed IN (SELECT bed FROM snapshots WHERE data IS NOT NULL)"
         ):
             with suppress(ValueError):  # The alert then sounds again, which is the safe side.
                 found.setdefault((bed, night), {})[name] = decode_object(text)

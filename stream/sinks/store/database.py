@@ -79,8 +79,6 @@ class Commit:
     nights: dict[int, NightRow] = field(default_factory=dict)
     records: list[RecordRow] = field(default_factory=list)
     traces: list[TraceRow] = field(default_factory=list)
-    #: bed -> JSON, or None to forget the bed.
-    watched: dict[str, str | None] = field(default_factory=dict)
     deliveries: Deliveries = field(default_factory=dict)
 
     def copy(self) -> "Commit":
@@ -88,7 +86,7 @@ class Commit:
 
     def has_rows(self) -> bool:
         rows = self.journal or self.nights or self.snapshots or self.traces or self.beds
-        return bool(rows or self.watched or self.deliveries)
+        return bool(rows or self.deliveries)
 
     def extend(self, newer: "Commit") -> None:
         """Take in the next commit's rows. This one's journal is let go: snapshots will replace it."""
@@ -97,7 +95,6 @@ class Commit:
         self.nights |= newer.nights
         self.records += newer.records
         self.traces += newer.traces
-        self.watched |= newer.watched
         self.deliveries |= newer.deliveries
 
 
@@ -109,7 +106,6 @@ class Saved(NamedTuple):
     snapshots: list[Snapshot]
     open_nights: list[NightRow]
     receipts: list[tuple[int, bytes]]
-    watched: list[tuple[str, str]]
     deliveries: list[tuple[str, int, str]]
     imports: list[tuple[int, str, str]]
 
@@ -159,7 +155,6 @@ class Database:
             [Snapshot(*row) for row in self._select("SELECT * FROM snapshots")],
             [NightRow(*row) for row in self._select("SELECT * FROM nights WHERE NOT ended")],
             self._select("SELECT * FROM receipts ORDER BY count"),
-            self._select("SELECT * FROM watched"),
             self._select("SELECT channel, number, json FROM deliveries ORDER BY number"),
             self.imports_after(0),
         )
@@ -204,9 +199,6 @@ class Database:
             for night in commit.nights.values():
                 if night.ended:
                     db.execute(ARRIVE, (night.key, night.bed, night.updated_at))
-            self._insert("REPLACE INTO watched", [row for row in commit.watched.items() if row[1]])
-            for bed in [bed for bed, text in commit.watched.items() if text is None]:
-                db.execute("DELETE FROM watched WHERE bed = ?", (bed,))
             if commit.deliveries:
                 self._change_deliveries(commit.deliveries)
 

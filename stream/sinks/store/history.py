@@ -16,7 +16,7 @@ from stream.core.messages import Night, Output
 from stream.sinks.store.archive import Archive, StoredNight, find_archives, nights_by_arrival
 from stream.sinks.store.database import ARRIVE, lock_folder, make_folder
 from stream.sinks.store.schema import FILE_NAME, FORMAT, NIGHT_TABLES, connect, night_key
-from stream.sinks.store.traces import TRACE_HZ, Trace, TraceBuffer, TraceRow, join
+from stream.sinks.store.traces import READINGS, TRACE_HZ, Trace, TraceBuffer, TraceRow, join
 
 #: Two traces are of one sleep when this share of their samples agree, to this share of their spread.
 SAME_SHARE, SAME_WITHIN = 0.95, 0.05
@@ -29,6 +29,7 @@ class ScoredNight:
 
     def __init__(self, night: Night) -> None:
         self.night = night
+        self.ended = False
         #: (type, id, JSON)
         self.records: list[tuple[str, str, str]] = []
         self.traces: list[TraceRow] = []
@@ -36,6 +37,7 @@ class ScoredNight:
 
     def add(self, output: Output) -> None:
         self._buffer.add(output.frame, self.traces)
+        self.ended = output.frame.final
         self.records += [(r["type"], r["id"], msgspec.json.encode(r).decode()) for r in output.records]
 
     @property
@@ -168,6 +170,8 @@ def _same_sleep(scored: ScoredNight, archive: Archive, stored: StoredNight) -> b
     offset_s = scored.night.start - stored.start
     if not -scored.duration_s < offset_s < stored.duration_s:
         return False
+    if all(row.name == READINGS for row in scored.traces):
+        return offset_s == 0 and scored.duration_s == stored.duration_s
     ours, theirs = join(row[1:] for row in scored.traces), archive.signals(stored.bed, stored.id)
     common = ours.keys() & theirs.keys()
     # Breathing is judged only where there is nothing else: a fraction of a second changes every sample.

@@ -8,7 +8,8 @@ from stream.core.health import log
 from stream.core.messages import Message, Night, Output, Record, Shed
 from stream.sinks.store import journal
 from stream.sinks.store.database import Saved
-from stream.sinks.store.decoding import decode_object, decode_record
+from stream.sinks.store.decoding import decode_record
+from stream.sinks.store.schema import night_key
 from stream.sinks.store.store import Store
 
 if TYPE_CHECKING:
@@ -31,14 +32,15 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
     if not store.durable:
         return 0.0
 
-    def read(decode: Callable[[str], Record], text: str) -> Record:
-        try:
-            return decode(text)
-        except ValueError as error:
-            store.health.problem("state_unusable", f"a stored record is damaged and is passed over: {error}")
-            return {}
+    async def resume_sinks(night: Night) -> None:
+        records = []
+        for text in await store.call(database.standing_records, night_key(night.bed, night.id)):
+            try:
+                records.append(decode_record(text))
+            except ValueError as error:
+                store.health.problem("state_unusable", f"a damaged record is passed over: {error}")
+        resume(night, records)
 
-    store.watched = {bed: facts for bed, text in saved.watched if (facts := read(decode_object, text))}
     for channel, load in store.delivery_queues.items():
         load((number, text) for to, number, text in saved.deliveries if to == channel)
     covered = {snapshot.bed: snapshot.batch for snapshot in saved.snapshots}
@@ -60,8 +62,10 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
 
     for row in saved.open_nights:
         if row.bed not in unusable:
-            texts = await store.call(database.standing_records, row.key)
-            resume(store.reopen(row), [record for text in texts if (record := read(decode_record, text))])
+            await resume_sinks(store.reopen(row))
+    for bed, restored in engine.beds.items():
+        if store.night_id(bed) is None:  # Its night has ended, but it is expected back.
+            await resume_sinks(restored.night)
 
     engine.begun_as = {(row.bed, row.id): row.profile for row in saved.open_nights}
     await _score_journal(store, engine, covered, deliver)

@@ -48,7 +48,6 @@ _FORMAT_2 = {
     "json TEXT NOT NULL",
     "acknowledgements": "night INTEGER NOT NULL, name TEXT NOT NULL, json TEXT NOT NULL, "
     "PRIMARY KEY (night, name)",
-    "watched": "bed TEXT PRIMARY KEY, json TEXT NOT NULL",
     "deliveries": "channel TEXT NOT NULL, number INTEGER NOT NULL, night INTEGER NOT NULL, "
     "json TEXT NOT NULL, PRIMARY KEY (channel, number)",
     "link_notes": "key TEXT PRIMARY KEY, text TEXT NOT NULL",

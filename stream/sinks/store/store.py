@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
@@ -41,10 +42,13 @@ BUSY_PATIENCE = 1.2
 UNSAVED_ROWS = 100_000
 
 
-class _OpenNight(NamedTuple):
+@dataclass(slots=True)
+class _OpenNight:
     night: Night
     key: int
     traces: TraceBuffer
+    #: For a night that has ended, but whose bed is expected back: the second at which it ended.
+    ended_at_s: int | None = None
 
 
 class _Held(NamedTuple):
@@ -66,10 +70,8 @@ class Store:
         self.outbox = Outbox(
             lambda seq, limit: self.call(database.records_after, seq, limit), settings.outbox_records, health
         )
-        #: What `watch` was last told of each bed, in this run or an earlier one.
-        self.watched: dict[str, dict[str, Any]] = {}
-        #: Each is shown the records of every new output, before they are committed.
-        self.readers: list[Callable[[Night, Sequence[Record]], None]] = []
+        #: Each is shown every new output that has records or ends a night, before it is committed.
+        self.readers: list[Callable[[Output], None]] = []
         #: By channel: what takes up, at a start, the (number, JSON) of the messages that still wait.
         self.delivery_queues: dict[str, Callable[[Iterable[tuple[int, str]]], None]] = {}
         self.batch = 0
@@ -108,14 +110,6 @@ class Store:
         self._nights[row.bed] = _OpenNight(night, row.key, TraceBuffer(row.key, row.duration_s))
         return night
 
-    def watch(self, bed: str, facts: dict[str, Any] | None) -> None:
-        """Remember, with the next commit, that a bed is expected back after a stop. None forgets it."""
-        if facts is not None:
-            self.watched[bed] = facts
-            self._next.watched[bed] = msgspec.json.encode(facts).decode()
-        elif self.watched.pop(bed, None) is not None:
-            self._next.watched[bed] = None
-
     def keep_delivery(self, channel: str, number: int, bed: str, night: str, text: str) -> None:
         self._next.deliveries[channel, number] = (night_key(bed, night), text)
 
@@ -153,7 +147,8 @@ class Store:
 
     def reached(self) -> dict[str, float]:
         """The Unix time, by its own clock, that each night in progress has been scored up to."""
-        return {bed: current.night.start + current.traces.end for bed, current in self._nights.items()}
+        going = [each for each in self._nights.values() if each.ended_at_s != each.traces.end]
+        return {each.night.bed: each.night.start + each.traces.end for each in going}
 
     def stage(self, messages: Sequence[Message], outputs: Sequence[Output], acks: Sequence[Ack] = ()) -> None:
         """Add a batch that the engine has just scored to the next commit."""
@@ -175,12 +170,14 @@ class Store:
             elif message.bed not in dirty:
                 dirty[message.bed] = entry
         commit, nights = self._next, self._nights
-        for night, frame, records in outputs:
+        for output in outputs:
+            night, frame, records = output
             current = nights.get(night.bed)
             changed = frame.final or records
             if current is None or current.night.id != night.id:
                 key = night_key(night.bed, night.id)
                 current = nights[night.bed] = _OpenNight(night, key, TraceBuffer(key, frame.start))
+                current.ended_at_s = frame.start or None
                 changed = True
             current.traces.add(frame, commit.traces)
             if frame.final:
@@ -190,7 +187,7 @@ class Store:
                 for record in records:
                     self._stage_record(current.key, record)
                 for reader in self.readers:
-                    reader(night, records)
+                    reader(output)
 
     def _stage_record(self, night: int, record: Record) -> None:
         text = msgspec.json.encode(record).decode()
@@ -199,6 +196,7 @@ class Store:
         self._unsent.append((self._record, record))
 
     def _stage_night(self, current: _OpenNight, ended: bool) -> None:
+        ended = ended or current.ended_at_s == current.traces.end
         row = NightRow(current.key, *current.night, ended, current.traces.end, time.time())
         self._next.nights[current.key] = row
 
@@ -230,7 +228,7 @@ class Store:
             current.traces.flush(self._next.traces)
             self._stage_night(current, ended=False)
         if self.durable:
-            data = engine.save(bed) if bed in engine.beds else None
+            data = engine.save(bed) if engine.knows(bed) else None
             self._held.append(_Held(first_batch, now, Snapshot(bed, self.batch, data)))
 
     async def commit(self, delivered: int, last: bool = False) -> None:

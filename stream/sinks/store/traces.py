@@ -10,6 +10,8 @@ from stream.core.frame import GRID_HZ, Frame
 #: Stored name -> rate. Enough to draw a night; the recorder keeps the full signals.
 TRACE_HZ = {"spo2": 1, "pulse": 1, "heart_rate": 1, "flow": 5, "thorax": 5, "abdomen": 5}
 BEATS = "beats"
+#: An empty block, which says that a night had readings although they were too far apart for a trace.
+READINGS = "readings"
 BLOCK_S = 600
 _STORED_AS = {"spo2_clean": "spo2", "pulse_clean": "pulse"} | {
     name: name for name in ("heart_rate", "flow", "thorax", "abdomen")
@@ -82,6 +84,8 @@ class TraceBuffer:
         if self._blank:  # A night is listed from its first trace on, so that one does not wait.
             count = len(rows)
             self.flush(rows)
+            if len(rows) == count and any(map(frame.reading, frame.held or ())):
+                rows.append(TraceRow(self._night, READINGS, frame.start, frame.end, b""))
             self._blank = len(rows) == count
         elif frame.final or self.end - self.start >= BLOCK_S:
             self.flush(rows)

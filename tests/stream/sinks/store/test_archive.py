@@ -1,4 +1,3 @@
-import asyncio
 import os
 import shutil
 import sqlite3
@@ -14,12 +13,10 @@ import pytest
 from replay.chunk import Chunk
 from replay.errors import InputError
 from stream.core.messages import EndNight, Packet
-from stream.runtime.app import build_service
 from stream.sinks.store.archive import Archive
 from stream.sinks.store.database import Database
 from stream.sinks.store.schema import FILE_NAME, NIGHT_TABLES
-from tests.stream.feeds import Script
-from tests.stream.sinks.store.folders import RULES_ONLY, store_nights, write_sql
+from tests.stream.sinks.store.folders import store_nights, write_sql
 
 NIGHT = "20260313T233000Z"
 NOBODY = 65534
@@ -127,20 +124,3 @@ def test_a_damaged_record_gives_a_message_and_the_night_goes_on(format_1, damage
     service = store_nights(format_1, [])
     assert service.health.problems["state_unusable"]
     assert Archive(format_1).latest("open", NIGHT, "index")["final"]
-
-
-def test_watched_beds_outlast_a_stop_until_they_are_forgotten(tmp_path):
-    seen = []
-    for changes in ({"a": {"night": "1"}, "b": {"night": "2"}}, {"a": None}, {}):
-        service = build_service(RULES_ONLY, [Script([], live=False)], state=tmp_path)
-
-        async def main(service=service, changes=changes):
-            running = asyncio.create_task(service.run())
-            await service.ready.wait()
-            seen.append(dict(service.store.watched))
-            for bed, facts in changes.items():
-                service.store.watch(bed, facts)
-            await running
-
-        asyncio.run(main())
-    assert seen == [{}, {"a": {"night": "1"}, "b": {"night": "2"}}, {"b": {"night": "2"}}]
