@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stream.cli.options import SPEED, output_options, reading_options
+from stream.cli.options import SPEED, output_options, reading_options, window_options
 
 if TYPE_CHECKING:
     from stream.cli.tools.replaying import BedFiles, Outcome
@@ -44,6 +44,7 @@ STREAMING_TABLES = ("webhook", "notify", "report", "plugins")
 )
 @click.option("--bed", metavar="NAME", help="Take every file as a night of this bed.")
 @output_options
+@window_options
 @reading_options
 @click.option("--hold", is_flag=True, help="With --http, keep serving after the replay, until Ctrl-C.")
 @click.option(

@@ -95,6 +95,12 @@ def wire(
         from stream.sinks.mqtt import MqttSink
 
         service.sinks.append(MqttSink(link))
+    if link:
+        from stream.sinks.mqtt_state import StateSink
+
+        service.sinks.append(StateSink(link))
+        if store and store.durable:
+            link.notes = store
     if (webhook := config.section("webhook")).enabled:
         from stream.sinks.webhook import Webhook
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from replay.errors import InputError
-from replay.recording import ReadOptions, Recording, bed_name, find_recordings, merge, open_recording
+from replay.recording import ReadOptions, Recording, find_recordings, night_name, open_night, open_nights
 from stream.core.bed_names import MAX_BED_NAME, as_bed_name
 from stream.core.health import log
 from stream.core.messages import Output, Record
@@ -33,12 +33,15 @@ class BedFiles(NamedTuple):
     paths: list[Path]
 
     def open(self, reading: ReadOptions) -> Recording:
-        recording = merge(open_recording(path, reading) for path in self.paths)
+        recording = open_night(self.paths, reading)
         recording.name = self.name
         return recording
 
     def nights(self, reading: ReadOptions) -> list[Recording]:
-        return [self.open(reading)]
+        recordings = open_nights(self.paths, reading)
+        for recording in recordings:
+            recording.name = self.name
+        return recordings
 
 
 class Outcome(NamedTuple):
@@ -59,7 +62,7 @@ def beds_in(
 ) -> list[BedFiles]:
     """With `bed`, all are nights of that one. Else `apart` numbers those that share a name: a01, a01-2."""
     groups = find_recordings(paths, reading)
-    names = [bed or as_bed_name(bed_name(group[0])) for group in groups]
+    names = [bed or as_bed_name(night_name(group)) for group in groups]
     if bed or not apart:
         return list(map(BedFiles, names, groups))
     taken, seen = set(names), Counter[str]()
