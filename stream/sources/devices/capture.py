@@ -1,6 +1,5 @@
 """The capture: a device's raw messages as JSON Lines, with whatever else decided how they were scored."""
 
-import re
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -12,10 +11,10 @@ from replay.errors import InputError
 from stream.core.health import Health
 from stream.core.limits import MAX_UNIX_S
 from stream.core.messages import EndNight, Message, Shed, Silence
+from stream.sources.devices.capture_format import is_capture
 from stream.sources.devices.kinds import kind_named
 
 FORMAT = 1
-SUFFIX = ".capture.jsonl"
 #: What the engine is told by the watchdog and by people, and not by a device.
 DECISIONS: dict[str, Any] = {"silence": Silence, "end": EndNight, "shed": Shed}
 _NAMES = {kind: name for name, kind in DECISIONS.items()}
@@ -43,16 +42,6 @@ class Line(msgspec.Struct, omit_defaults=True):
     def decision(self) -> Message | None:
         kind = DECISIONS.get(self.event or "")
         return kind and msgspec.convert(list(kind(**self.fields or {})), kind)
-
-
-def is_capture(path: Path) -> bool:
-    try:
-        if path.name.lower().endswith(SUFFIX) or not path.is_file():
-            return path.name.lower().endswith(SUFFIX)
-        with path.open("rb") as file:
-            return bool(re.match(rb'(\xef\xbb\xbf)?\s*\{(?=.*"device").*"hex"', file.read(4096)))
-    except OSError:
-        return False
 
 
 def read_capture(path: Path) -> Iterator[Line]:
