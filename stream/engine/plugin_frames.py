@@ -1,12 +1,12 @@
 """Keeps a user's operator from harming the rest: it works on a copy, and what it adds is checked."""
 
-import copy
 from numbers import Real
 from typing import Any
 
 import msgspec
 import numpy as np
 
+from replay.roles import ROLES
 from stream.core.frame import Frame
 from stream.core.messages import Record
 from stream.operators.base import Operator
@@ -27,24 +27,29 @@ _OPTIONAL: dict[str, dict[str, type]] = {
 }
 #: Set by the bed and the index, whose readers rely on them.
 _RESERVED = ("bed", "night", "final")
+_OUR_SIGNALS = frozenset((*ROLES, "spo2_clean", "pulse_clean", "heart_rate", "pause_s"))
 _MAX_TIME_S = 1e9
 
 
 def process_apart(operator: Operator, frame: Frame) -> None:
     """Raises, and leaves the frame as it was, if the operator adds something unusable."""
-    own = copy.copy(frame)
+    own = Frame.__new__(Frame)
+    for name in Frame.__slots__:
+        setattr(own, name, getattr(frame, name))
     own.signals = {name: values.copy() for name, values in frame.signals.items()}
     own.valid = {name: values.copy() for name, values in frame.valid.items()}
     own.beats, own.rr = frame.beats.copy(), None if frame.rr is None else frame.rr.copy()
-    earlier = [dict(record) for record in frame.records]
+    earlier = list(map(dict, frame.records))
     own.records, own.evidence, own.notes, own.ticks = list(earlier), list(frame.evidence), [], []
     operator.process(own)
-    known = set(map(id, earlier))
-    records = [_checked(record) for record in own.records if id(record) not in known]
-    notes = [(int(at), str(key), _plain(value)) for at, key, value in own.notes]
-    frame.records += records
-    frame.notes += [note for note in notes if note[1].startswith(operator.name)]
-    frame.signals = own.signals | frame.signals
+    if own.records or own.notes:
+        known = set(map(id, earlier))
+        records = [_checked(record) for record in own.records if id(record) not in known]
+        notes = [(int(at), str(key), _plain(value)) for at, key, value in own.notes]
+        frame.records += records
+        frame.notes += [note for note in notes if note[1].startswith(operator.name)]
+    for name in own.signals.keys() - _OUR_SIGNALS:
+        frame.signals[name] = own.signals[name]
 
 
 def _checked(record: Record) -> Record:
