@@ -43,6 +43,7 @@ def pytest_configure(config):
         RAY_USAGE_STATS_ENABLED="0",
         RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
         XDG_STATE_HOME=folder.name,
+        DBUS_SYSTEM_BUS_ADDRESS=f"unix:path={folder.name}/no-bus",
         OMP_NUM_THREADS="1",
         PYTHONPATH=str(ROOT),
     )

@@ -35,7 +35,7 @@ def packets(recording: Recording, chunk_s: float) -> Iterator[Packet]:
 def outputs_of(recording: Recording, engine: Engine, chunk_s: float = FAST_CHUNK_S) -> Iterator[Output]:
     for packet in packets(recording, chunk_s):
         yield from engine.process([packet])
-    yield from engine.process([EndNight(as_bed_name(recording.name))])
+    yield from engine.process([EndNight(as_bed_name(recording.name), fields=recording.index_fields())])
 
 
 def check_arguments(source: Any, config: Any) -> None:

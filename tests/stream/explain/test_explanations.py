@@ -12,7 +12,7 @@ from models.export import export
 from models.inception import InceptionNetwork
 from models.recipe import Split
 from replay.errors import InputError
-from replay.recording import merge, open_recording
+from replay.recording import ArrayRecording, merge, open_recording
 from stream import score
 from stream.core.models import SHIPPED, ModelSet
 from stream.evaluation.folds import held_out_models
@@ -35,6 +35,12 @@ def recording(nights, name):
     return merge([open_recording(nights / "hugcdn" / f"{name}{end}") for end in (".edf", ".rr.csv")])
 
 
+def pulse_of(beats, seconds):
+    """As an oximeter would give it."""
+    times_s, rr_s, _ = beats[np.isfinite(beats[:, 1])].T
+    return np.interp(range(seconds), times_s, 60 / np.convolve(rr_s, np.full(5, 0.2), "same")).round()
+
+
 def clock(second):
     return datetime(2026, 1, 1, 23) + timedelta(seconds=second)
 
@@ -44,7 +50,7 @@ def patient(request, nights):
     """The third hour of a night, with models that never saw the person."""
     (spo2, beats, _), _ = read_night(recording(nights, request.param))
     beats = beats[(beats[:, 0] >= 7200) & (beats[:, 2] <= 10800)] - [7200, 0, 7200]
-    return Signals(spo2[7200:10800], beats), held_out_models(f"hugcdn-{request.param}")
+    return Signals(spo2[7200:10800], beats, pulse_of(beats, 3600)), held_out_models(f"hugcdn-{request.param}")
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -56,7 +62,11 @@ def test_masking_the_top_stretches_moves_the_output_more_than_masking_random_one
 
 
 def test_what_is_explained_is_what_the_engine_gives(nights):
-    signals, live = read_night(recording(nights, "D3"))[0], list(score(recording(nights, "D3")))
+    (spo2, beats, _), _ = read_night(recording(nights, "D3"))
+    pulse = ArrayRecording("pulse", 0, {"pulse": (1, pulse_of(beats, len(spo2)))})
+    pulse.dated = False
+    night = merge([recording(nights, "D3"), pulse])
+    signals, live = read_night(night)[0], list(score(night))
     for name in OPERATORS:
         reading = explain(name, "grad-cam", signals, ModelSet()).reading
         records = [record for record in live if record.get("model") == name]
