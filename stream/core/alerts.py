@@ -15,21 +15,23 @@ class Alert(NamedTuple):
     entity: str
     #: The usual one. A record's own `priority` counts.
     priority: str
+    #: It judges the sleeper, not the equipment.
+    clinical: bool = False
     #: It fires on all of an engine's beds at once, so a person needs to be told only once.
     ward_wide: bool = False
 
 
 #: Most urgent first.
 ALERTS = {
-    "spo2_critical": Alert("Very low oxygen", "%", "Critical SpO2", "high"),
+    "spo2_critical": Alert("Very low oxygen", "%", "Critical SpO2", "high", clinical=True),
     "spo2_lost": Alert("Oximeter lost", "s", "Oximeter lost", "high"),
-    "apnea_long": Alert("Long pause", "s", "Long apnea", "high"),
-    "spo2_low": Alert("Low oxygen", "%", "Low SpO2", "medium"),
+    "apnea_long": Alert("Long pause", "s", "Long apnea", "high", clinical=True),
+    "spo2_low": Alert("Low oxygen", "%", "Low SpO2", "medium", clinical=True),
     "bed_unwatched": Alert("All signals lost", "s", "All signals lost", "medium"),
     "signal_lost": Alert("Signal lost", "s", "Signal lost", "medium"),
     "overloaded": Alert("Alerts are late", "s", "Engine overloaded", "medium", ward_wide=True),
-    "rate_high": Alert("Many events", "events/h", "High event rate", "low"),
-    "rate_rising": Alert("Worse than earlier", "events/h", "Rising event rate", "low"),
+    "rate_high": Alert("Many events", "events/h", "High event rate", "low", clinical=True),
+    "rate_rising": Alert("Worse than earlier", "events/h", "Rising event rate", "low", clinical=True),
     "battery_low": Alert("Low battery", "%", "Low battery", "low"),
 }
 _PLACES = {name: place for place, name in enumerate(ALERTS)}

@@ -52,6 +52,8 @@ class Feed(NamedTuple):
     old: bool = False
     #: By role: why it gives no signal, in words.
     causes: dict[str, str] = {}
+    #: Samples arrive, and cannot be used.
+    faulty: bool = False
     #: By the name of an alert that was reported from outside: its message and value.
     conditions: dict[str, tuple[str, float | None]] = {}
     #: SpO2 readings that have just come with stamps of no use, and so are in no signal.

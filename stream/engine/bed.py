@@ -44,6 +44,8 @@ class Bed:
         self.night = night
         self.ended = False
         self.shed = False
+        #: Its night has ended with a clean stop, and it has not been heard since the restart.
+        self.awaited = False
         self._health = health
         self._raise_errors = raise_errors
         self.aligner = Aligner(config.intake, night.start, self._problem)
@@ -127,7 +129,7 @@ class Bed:
         message = messages.popleft()
         if isinstance(message, Silence):
             frame.silent_s = message.seconds
-        else:
+        elif isinstance(message, EndNight):
             frame.final = self.ended = True
             frame.notes += [(now, key, value) for key, value in (message.fields or {}).items()]
         return frame

@@ -33,6 +33,12 @@ class AlertSettings(Settings, frozen=True):
     spo2_clear_margin_percent: Annotated[float, Meta(ge=0, le=10)] = 2.0
     spo2_clear_s: Seconds = 60
 
+    spo2_critical_percent: Annotated[float, Meta(ge=50, le=90)] = 80.0
+    #: Readings that are 5 or more under the limit need only two or three seconds.
+    spo2_critical_s: Seconds = 10
+    #: Valid signal without another dip that ends a run of them.
+    spo2_critical_clear_s: Seconds = 600
+
     apnea_long_s: Annotated[int, Meta(ge=10, le=110)] = 45
     #: Breathing, without another long pause, that resolves `apnea_long`.
     apnea_clear_s: Seconds = 60
@@ -41,6 +47,8 @@ class AlertSettings(Settings, frozen=True):
     signal_clear_s: Seconds = 15
     #: Wall-clock silence of a live feed. The watchdog says nothing before 15 s.
     silent_s: Annotated[int, Meta(ge=15, le=3600)] = 45
+    #: A night ends this long after its sensors are taken off in the morning. 0 for never.
+    morning_end_s: Annotated[int, Meta(ge=0, le=3600)] = 300
 
     def __post_init__(self) -> None:
         check_names("off", self.off, ALERTS)

@@ -79,6 +79,7 @@ def _screen(
     settings: np.ndarray,
     still_s: int,
     frozen: bool,
+    held: bool,
     spo2: np.ndarray,
     pulse: np.ndarray,
     clean: np.ndarray,
@@ -86,6 +87,8 @@ def _screen(
 ) -> tuple[int, bool, bool]:
     """Fills the first two rows of `clean` and `valid`. Where SpO2 proves frozen, the third row of
     `clean` holds the seconds that had been believed; the last result says whether that happened.
+
+    A `held` reading stands still by design, so a low one is never put down to a frozen oximeter.
     """
     memory, limits = state.view(_MEMORY), settings.view(_LIMITS)
     froze = False
@@ -97,13 +100,29 @@ def _screen(
         if has_spo2:
             if memory[SPO2].unchanged_s == 0 or (has_pulse and memory[PULSE].unchanged_s == 0):
                 still_s, frozen = 0, False
-            if not frozen and still_s >= limits[PULSE if pulse_frozen else SPO2].frozen_s:
+            may_freeze = not frozen and not (held and spo2[i] < KNEE_SPO2)
+            if may_freeze and still_s >= limits[PULSE if pulse_frozen else SPO2].frozen_s:
                 clean[2, i], frozen, froze = still_s, True, True
             still_s += not frozen
         valid[SPO2, i], valid[PULSE, i] = has_spo2 and not frozen, has_pulse and not pulse_frozen
         clean[SPO2, i] = min(spo2[i], limits[SPO2].ceiling) if valid[SPO2, i] else np.nan
         clean[PULSE, i] = pulse[i] if valid[PULSE, i] else np.nan
     return still_s, frozen, froze
+
+
+def _set_apart(
+    held: dict[str, np.ndarray], signals: dict[str, np.ndarray], clean: np.ndarray, valid: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Returns the screened `held` readings, and leaves in `clean` only those that may also be scored."""
+    screened = {}
+    for row, role in (SPO2, "spo2"), (PULSE, "pulse"):
+        if role in held:
+            signals[f"{role}_sent"], screened[role] = held[role], clean[row].copy()
+            unscored = np.isnan(signals[role])
+            clean[row, unscored], valid[row, unscored] = np.nan, False
+            if row == SPO2:
+                clean[2, unscored] = 0
+    return screened
 
 
 class OximetryQuality(Operator):
@@ -131,10 +150,15 @@ class OximetryQuality(Operator):
     def process(self, frame: Frame) -> None:
         state, signals, seconds = self.state, frame.signals, frame.end - frame.start
         spo2, pulse = signals.get("spo2", _ABSENT), signals.get("pulse", _ABSENT)
+        held = frame.held
+        if held:
+            spo2, pulse = held.get("spo2", spo2), held.get("pulse", pulse)
         clean, valid = np.empty((3, seconds), np.float32), np.empty((2, seconds), np.bool_)
         state.still_s, state.frozen, froze = _screen(
-            state.memory, self._limits, state.still_s, state.frozen, spo2, pulse, clean, valid
+            state.memory, self._limits, state.still_s, state.frozen, bool(held), spo2, pulse, clean, valid
         )
+        if held:
+            frame.held = _set_apart(held, signals, clean, valid)
         if spo2 is not _ABSENT:
             signals["spo2_clean"], frame.valid["spo2"] = clean[SPO2], valid[SPO2]
         if pulse is not _ABSENT:

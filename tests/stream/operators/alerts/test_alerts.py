@@ -92,6 +92,60 @@ def test_a_flicker_does_not_hide_low_spo2(flicker):
     assert states(run(spo2=steps(*[(25, 86), flicker] * 4)), "spo2_low") == ["firing"]
 
 
+@pytest.mark.parametrize(("level", "after_s"), [(79, 10), (76, 10), (75, 2), (50, 2)])
+def test_critical_spo2_fires_sooner_when_deeper(level, after_s):
+    (record,) = run(spo2=steps((100, 96), (30, level)))
+    assert (record["name"], record["priority"], record["value"]) == ("spo2_critical", "high", level)
+    assert record["decided_at"] == 100 + after_s
+
+
+def test_a_run_of_deep_dips_is_one_alert_and_a_single_dip_is_soon_over():
+    dips = steps(*[(15, 68), (45, 95)] * 50, (700, 96))
+    assert story(run(spo2=dips), "spo2_critical") == [("firing", 2), ("resolved", 49 * 60 + 15 + 600)]
+    assert story(run(spo2=steps((15, 68), (700, 96))), "spo2_critical") == [("firing", 2), ("resolved", 135)]
+    assert run(spo2=steps(*[(8, 78), (45, 95)] * 50)) == []
+
+
+def test_a_worse_alert_fires_while_a_milder_one_stands():
+    records = run(spo2=steps((100, 86), (20, 70)))
+    assert [(r["name"], r["priority"]) for r in records] == [
+        ("spo2_low", "medium"),
+        ("spo2_critical", "high"),
+    ]
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [[70], [70, 55], [70, NAN, NAN, NAN], [72, 45, 60, NAN]],
+    ids=["step", "erratic", "sparse", "both"],
+)
+def test_the_quality_screen_cannot_keep_deep_readings_quiet(readings):
+    spo2 = np.concatenate([steps((100, 97)), np.resize(np.float32(readings), 60)])
+    (state, at), *_ = story(alerts_of(ArrayRecording("a", 0, {"spo2": (1, spo2)})), "spo2_critical")
+    assert state == "firing" and at <= 130
+
+
+@pytest.mark.parametrize(("last", "priority", "after_s"), [(96, "medium", 60), (84, "high", 20)])
+def test_losing_the_oximeter_is_announced_after_the_cannula_has_slipped(last, priority, after_s):
+    spo2 = steps((300, 96), (10, last), (100, NAN), (100, 96))
+    first, second, back = run(spo2=spo2, flow=steps((100, 1), (410, 0)), ecg=steps((510, 1)))
+    assert (first["name"], first["cause"]) == ("signal_lost", "no breathing signal was usable")
+    assert (second["name"], second["priority"], second["decided_at"]) == (
+        "spo2_lost",
+        priority,
+        310 + after_s,
+    )
+    assert (second["last_spo2"], second["last_spo2_at"]) == (last, 309) and f"{last}%" in second["message"]
+    assert (back["name"], back["state"]) == ("spo2_lost", "resolved")
+
+
+def test_losing_the_last_sensor_is_announced_and_losing_all_at_once_is_one_alert():
+    records = run(spo2=steps((100, 96), (400, NAN)), ecg=steps((300, 1), (200, 0)))
+    assert [(r["name"], r["decided_at"]) for r in records] == [("signal_lost", 160), ("bed_unwatched", 360)]
+    (record,) = run(spo2=steps((100, 96), (400, NAN)), flow=steps((104, 1), (396, 0)))
+    assert record["message"].startswith("This bed is not being watched")
+
+
 def test_a_long_pause_is_announced_while_it_lasts_and_a_run_of_them_only_once():
     breaths = np.zeros(20, np.float32)
     records = run(pause_s=np.concatenate([breaths, pause(30), *[breaths, pause(70)] * 3, *[breaths] * 4]))
@@ -136,11 +190,20 @@ def test_a_lost_sensor_and_the_end_of_the_night_resolve_nothing():
     records = run(
         alerts,
         rate=steps((HOUR, 2), (HOUR, 70), (3 * HOUR, NAN)),
-        spo2=steps((2 * HOUR - 100, 95), (100, 80), (3 * HOUR, NAN)),
+        spo2=steps((2 * HOUR - 100, 95), (100, 78), (3 * HOUR, NAN)),
         pause_s=steps((2 * HOUR - 1, 0), (1, 60), (3 * HOUR, NAN)),
     )
     records += empty(alerts, 5 * HOUR, silent_s=600) + empty(alerts, 5 * HOUR, final=True)
-    assert sorted((r["name"], r["state"]) for r in records) == sorted((name, "firing") for name in ALERTS)
+    names = [
+        "apnea_long",
+        "rate_high",
+        "rate_rising",
+        "signal_lost",
+        "spo2_critical",
+        "spo2_lost",
+        "spo2_low",
+    ]
+    assert sorted((r["name"], r["state"]) for r in records) == [(name, "firing") for name in names]
 
 
 @pytest.mark.parametrize("lost_s", [40 * MIN, 3 * HOUR])
@@ -194,7 +257,7 @@ def test_an_unmeasured_source_says_so(source):
 
 def test_an_alert_can_be_switched_off():
     records = run(Alerts(AlertSettings(off=("spo2_low",))), spo2=steps((100, 80), (100, NAN)))
-    assert [r["name"] for r in records] == ["signal_lost"]
+    assert [r["name"] for r in records] == ["spo2_lost", "signal_lost"]
 
 
 @pytest.mark.parametrize(
@@ -228,7 +291,7 @@ def test_alerts_alternate_and_ignore_the_frame_length(seed, chunk):
 
 def test_saved_state_carries_on():
     spo2 = steps((100, 96), (200, 85), (100, NAN), (200, 95))
-    assert len(same_in_any_frames(Alerts, spo2_clean=spo2, pause_s=steps((200, 0), (50, 50), (350, 0)))) == 6
+    assert len(same_in_any_frames(Alerts, spo2_clean=spo2, pause_s=steps((200, 0), (50, 50), (350, 0)))) == 8
 
 
 def alerts_of(recording, config=None, **options):
