@@ -23,6 +23,11 @@ from stream.sinks.store.traces import TraceRow
 # Powers of two keep the number of distinct statements to prepare small.
 _ROWS_PER_STATEMENT = (1024, 256, 64, 16, 4, 2, 1)
 _DAY_S = 86_400
+# In place: replacing the row would also rewrite a page of its index.
+_UPDATE_NIGHT = (
+    "ON CONFLICT (key) DO UPDATE "
+    "SET ended = excluded.ended, duration_s = excluded.duration_s, updated_at = excluded.updated_at"
+)
 #: Puts a night (key, bed, now) after the bed's others, even if this machine's clock was set back.
 ARRIVE = (
     "INSERT OR IGNORE INTO arrivals SELECT ?1, max(?3, coalesce(max(coalesce(at, updated_at)) + 1e-4, 0)) "
@@ -193,7 +198,7 @@ class Database:
             )
             self._insert("REPLACE INTO receipts", commit.receipts)
             self._insert("REPLACE INTO beds", commit.beds.values())
-            self._insert("REPLACE INTO nights", commit.nights.values())
+            self._insert("INSERT INTO nights", commit.nights.values(), _UPDATE_NIGHT)
             self._insert("INSERT OR IGNORE INTO records", commit.records)
             self._insert("REPLACE INTO traces", commit.traces)
             for night in commit.nights.values():
@@ -247,13 +252,13 @@ class Database:
         with self._access() as db:
             return db.execute(sql, parameters).fetchall()
 
-    def _insert(self, into: str, rows: Collection[Sequence[Any]]) -> None:
+    def _insert(self, into: str, rows: Collection[Sequence[Any]], clause: str = "") -> None:
         left, remaining = len(rows), iter(rows)
         for size in _ROWS_PER_STATEMENT:
             while left >= size:
                 values = list(chain.from_iterable(islice(remaining, size)))
                 row = f"({','.join('?' * (len(values) // size))})"
-                self._db.execute(f"{into} VALUES {','.join([row] * size)}", values)
+                self._db.execute(f"{into} VALUES {','.join([row] * size)} {clause}", values)
                 left -= size
 
     @contextmanager

@@ -9,6 +9,8 @@ from msgspec import Meta
 
 from stream.core.settings import Settings
 
+SNAPSHOTS_PER_S, SHORTEST_S, LONGEST_S = 8.0, 30.0, 180.0
+
 
 class StateSettings(Settings, frozen=True):
     #: Where `run` and `nights` keep state when `--state` is not given.
@@ -18,7 +20,11 @@ class StateSettings(Settings, frozen=True):
     #: Records that may wait for the broker. Past it the oldest are not sent, but stay stored.
     outbox_records: Annotated[int, Meta(ge=1)] = 1_000_000
     #: How often each bed's state is saved, and so how much a restart has to score again.
-    snapshot_s: Annotated[float, Meta(gt=0, le=3600)] = 30.0
+    snapshot_s: Annotated[float, Meta(gt=0, le=3600)] | None = None
+
+    def snapshot_period_s(self, beds: int) -> float:
+        """Saving states is most of the store's work, so unless it is set, a large ward does it less often."""
+        return self.snapshot_s or min(max(beds / SNAPSHOTS_PER_S, SHORTEST_S), LONGEST_S)
 
     def resolve_folder(self, option: Path | str | None = None) -> Path:
         """`--state`, else the setting, else the user's state folder."""

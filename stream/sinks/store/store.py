@@ -211,7 +211,8 @@ class Store:
 
         While the engine is `busy` they wait a little longer, for a calmer second.
         """
-        now, dirty, period_s = time.monotonic(), self._dirty, self.settings.snapshot_s
+        now, dirty = time.monotonic(), self._dirty
+        period_s = self.settings.snapshot_period_s(len(self._nights))
         due_s = period_s * BUSY_PATIENCE if busy else period_s
         allowed = 1 + int(2 * len(dirty) * min(1.0, (now - self._snapshots_at) / period_s))
         self._snapshots_at = now
