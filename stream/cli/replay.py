@@ -72,7 +72,7 @@ def command(
     jobs: int | None,
     cluster: str | None,
 ) -> None:
-    """Score EDF, BDF or CSV recordings, or folders of them, as if they were live.
+    """Score recordings, folders of them, or a device's capture, as if they were live.
 
     Each file is one bed, named by the file name up to its first dot. Files of one folder with the same
     name and different channels, such as night.edf and night.rr.csv, are one bed. With --state, files
@@ -85,6 +85,7 @@ def command(
     from stream.cli.tools import replaying
     from stream.core.bed_names import check_bed_name
     from stream.engine.config import Config
+    from stream.sources.devices.capture_format import is_capture
 
     overrides: dict[str, Any] = {"profile": profile} if profile else {}
     if beats:
@@ -92,19 +93,29 @@ def command(
     settings = Config.load(config, overrides)
     if bed is not None:
         check_bed_name(bed)
-    beds = replaying.beds_in(files, reading, bed, apart=state is None)
+    captured = [path for path in files if is_capture(path)]
+    beds = replaying.beds_in([path for path in files if path not in captured], reading, bed, state is None)
+    captures = None
+    if captured:
+        from stream.cli.tools.captures import CaptureSource
+
+        captures = CaptureSource(
+            captured, settings, speed, [] if state else [each.name for each in beds], bed
+        )
+        settings = captures.config
     if summary:
         beds = _without_summary(beds, summary)
-    inputs = {path.resolve() for each in beds for path in each.paths}
+    inputs = {path.resolve() for each in beds for path in each.paths} | set(map(Path.resolve, captured))
     for option, target in (("--jsonl", jsonl), ("--report", report), ("--summary", summary)):
         if target and Path(target).resolve() in inputs:
             raise click.UsageError(f"{option} {target} would overwrite a recording. Give another path.")
 
     tables = settings.tables.keys() - ({"notify"} if state else set())
-    streaming = speed or mqtt or http or report or tables & set(STREAMING_TABLES)
+    streaming = captures or speed or mqtt or http or report or tables & set(STREAMING_TABLES)
     if cluster and streaming:
         raise click.UsageError(
-            "--cluster scores at full speed into --jsonl, --state and the summary. Drop the other outputs."
+            "--cluster scores at full speed into --jsonl, --state and the summary. Drop the other outputs, "
+            "and replay captures without it."
         )
     history = None
     if state:
@@ -113,7 +124,9 @@ def command(
         history = History(state.expanduser())
     if streaming or (len(beds) == 1 and not cluster):
         outputs = {"jsonl": jsonl, "mqtt": mqtt, "http": http, "report": report}
-        outcome = replaying.through_service(beds, reading, settings, speed, chunk, hold, history, **outputs)
+        outcome = replaying.through_service(
+            beds, reading, settings, speed, chunk, hold, history, captures, **outputs
+        )
     else:
         outcome = replaying.as_batch(beds, reading, settings, chunk, jsonl, jobs, cluster, history)
     if history:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import functools
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -25,6 +25,7 @@ from stream.sinks.summary import Summary
 from stream.sources.recording import RecordingSource
 
 if TYPE_CHECKING:
+    from stream.cli.tools.captures import CaptureSource
     from stream.sinks.store.history import History, ScoredNight
 
 
@@ -123,6 +124,7 @@ def through_service(
     chunk_s: float | None,
     hold: bool,
     history: "History | None" = None,
+    captures: "CaptureSource | None" = None,
     **outputs: Any,
 ) -> Outcome:
     """All beds in this process, with any of `build_service`'s outputs."""
@@ -135,23 +137,30 @@ def through_service(
         except InputError as error:
             outcome.not_read(bed.name, str(error))
     _warn([warning for recording in recordings for warning in recording.warnings])
-    if not recordings:
+    if not recordings and not captures:
         return outcome
     place = {bed.name: i for i, bed in enumerate(beds)}
     recordings.sort(key=lambda recording: (place[recording.name], recording.start))
-    with progress(sum(recording.duration_s for recording in recordings) / 3600, "h") as advance:
-        source = RecordingSource(recordings, speed, chunk_s, lambda seconds: advance(seconds / 3600), hold)
-        several = len(beds) > 1 or len(recordings) > 1
+    total_s = sum(recording.duration_s for recording in recordings) + (captures.duration_s if captures else 0)
+    with progress(total_s / 3600, "h") as advance:
+
+        def on_progress(seconds: float) -> None:
+            advance(seconds / 3600)
+
+        source = RecordingSource(recordings, speed, chunk_s, on_progress, hold and not captures)
+        feed = captures.after(source, on_progress, hold) if captures else source
+        errors = ChainMap(source.errors, captures.errors if captures else {})
+        several = max(len(beds), len(recordings)) + (len(captures.beds) if captures else 0) > 1
         # Last week's nights, on their way into the history, are no news for a phone.
         service = build_service(
-            config, [source], sinks=[outcome.summary], several_reports=several, notify=not history, **outputs
+            config, [feed], sinks=[outcome.summary], several_reports=several, notify=not history, **outputs
         )
         if history:
             service.sinks.append(
-                _HistorySink(history, lambda bed: not service.interrupted and bed not in source.errors)
+                _HistorySink(history, lambda bed: not (service.interrupted or bed in errors))
             )
         asyncio.run(service.run())
-    for name, why in source.errors.items():
+    for name, why in errors.items():
         outcome.not_read(name, why)
     for sink in service.sinks:
         if sink.name == "report":
