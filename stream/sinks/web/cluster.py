@@ -10,11 +10,16 @@ import msgspec
 from aiohttp import web
 
 from stream.core.health import Health
+from stream.core.models import ModelSet
 from stream.sinks.prometheus import CONTENT_TYPE
-from stream.sinks.web.board import Row, details, need
+from stream.sinks.report.settings import ReportSettings
+from stream.sinks.web import display
+from stream.sinks.web.answers import Json, bed_of, json_response
+from stream.sinks.web.board import Row, need, out_of_reach
 from stream.sinks.web.exposition import merged
+from stream.sinks.web.nights import History
 from stream.sinks.web.settings import HttpSettings
-from stream.sinks.web.site import Json, Site, bed_of, json_response
+from stream.sinks.web.site import Site
 
 ANSWER_WITHIN_S = 2.0
 METRICS_WITHIN_S = 8.0  # Prometheus gives up on a scrape after 10 s.
@@ -32,12 +37,16 @@ class Seen(NamedTuple):
     row: Row
     at: float
 
+    def stale(self, now: float) -> Row:
+        return out_of_reach(self.row, now - self.at)
+
 
 class ClusterWeb(Site):
     """The routes of `Web` over the workers whose base URLs `workers()` lists at the moment.
 
     Workers share this server's token. `/metrics` joins theirs, and `/api/targets` lists them for
-    Prometheus to scrape one by one instead.
+    Prometheus to scrape one by one instead. `history` reads the state folder, which is on this node and
+    also holds the nights of workers that are gone.
     """
 
     def __init__(
@@ -46,10 +55,13 @@ class ClusterWeb(Site):
         settings: HttpSettings | None,
         workers: Callable[[], Iterable[str]],
         health: Health | None = None,
+        history: History | None = None,
     ) -> None:
-        super().__init__(address, settings, health or Health())
+        history = history or History(list, ModelSet(), ReportSettings())
+        super().__init__(address, settings, health or Health(), history)
         self._workers = workers
         self._seen: dict[str, Seen] = {}
+        self._missing: dict[str, Row] = {}
         self._faults: dict[str, str] = {}
         self._client: aiohttp.ClientSession
 
@@ -87,7 +99,8 @@ class ClusterWeb(Site):
             and (answers.get(seen.worker, {}) is None or now - seen.at < KEEP_ORPHANS_S)
         }
         self._seen = fresh | missing
-        rows = [seen.row for seen in fresh.values()] + [_stale(seen, now) for seen in missing.values()]
+        self._missing = {name: seen.stale(now) for name, seen in missing.items()}
+        rows = [*(seen.row for seen in fresh.values()), *self._missing.values()]
         return {"faults": self._faults, "beds": sorted(rows, key=need)}
 
     async def bed(self, name: str) -> Json | None:
@@ -96,14 +109,17 @@ class ClusterWeb(Site):
             return None
         bed = await self._ask(seen.worker, "/api/bed", bed=name)
         if bed is None:
-            bed = _stale(seen, time.monotonic()) | details({}, [], {})
+            bed = seen.stale(time.monotonic()) | display.of_bed({}, [], {})
         return bed | {"faults": self._faults}
 
     async def status(self) -> Json:
         answers, faults = await self._ask_all("/healthz")
         found = [status for status in answers.values() if status]
+        await self._shared_ward()
+        unseen = {name: row["unseen"] for name, row in self._missing.items()}
         return {
             "faults": faults,
+            "unseen": {bed: why for s in found for bed, why in s.get("unseen", {}).items()} | unseen,
             "beds": sum(status.get("beds", 0) for status in found),
             "provider": ", ".join(sorted({s["provider"] for s in found if s.get("provider")})) or None,
             "models": {name: version for s in found for name, version in s.get("models", {}).items()},
@@ -119,15 +135,29 @@ class ClusterWeb(Site):
 
     async def serve_night(self, request: web.Request) -> web.Response:
         await self._shared_ward()
-        seen = self._seen.get(bed_of(request))
-        # A past night may lie with any worker; the one that has the bed now is the likeliest.
-        workers = sorted(self._workers(), key=lambda worker: seen is None or worker != seen.worker)
-        return await self._forward(request, workers)
+        seen, night = self._seen.get(bed_of(request)), request.query.get("night")
+        if seen and night in (None, seen.row["night"]):
+            # Its worker has the last minutes, and a row in the ward that follows a review.
+            night = seen.row["night"]
+            try:
+                if seen.row["bed"] not in self._missing:
+                    return await self._forward(request, seen.worker)
+            except web.HTTPBadGateway:
+                if request.method != "GET":  # The change may have been made, and must not be made twice.
+                    raise
+        return await self.history.serve_night(request, night, ())
 
     async def serve_end_night(self, request: web.Request) -> web.Response:
+        return await self._forward(request, await self._worker_of(request))
+
+    async def serve_ack(self, request: web.Request) -> web.Response:
+        return await self._forward(request, await self._worker_of(request))
+
+    async def _worker_of(self, request: web.Request) -> str:
         await self._shared_ward()
-        seen = self._seen.get(bed_of(request))
-        return await self._forward(request, [seen.worker] if seen else [])
+        if (seen := self._seen.get(bed_of(request))) is None:
+            raise web.HTTPNotFound(text="No such bed in the ward.")
+        return seen.worker
 
     async def _serve_targets(self, _request: web.Request) -> web.Response:
         return json_response([{"targets": [_target(worker) for worker in self._workers()]}])
@@ -140,22 +170,20 @@ class ClusterWeb(Site):
         except UNREACHABLE:
             return None
 
-    async def _forward(self, request: web.Request, workers: list[str]) -> web.Response:
-        refusal: web.HTTPException = web.HTTPNotFound(text="No worker has this bed and night.")
-        timeout = aiohttp.ClientTimeout(NIGHT_WITHIN_S, connect=ANSWER_WITHIN_S)
-        for worker in workers:
-            try:
-                async with self._client.request(
-                    request.method, worker + request.path, params=request.query, timeout=timeout
-                ) as reply:
-                    if reply.status != 404:
-                        headers = {
-                            name: reply.headers[name] for name in PASSED_HEADERS if name in reply.headers
-                        }
-                        return web.Response(body=await reply.read(), status=reply.status, headers=headers)
-            except UNREACHABLE:
-                refusal = web.HTTPBadGateway(text="A worker does not answer. Try again shortly.")
-        raise refusal
+    async def _forward(self, request: web.Request, worker: str) -> web.Response:
+        timeout, body = aiohttp.ClientTimeout(NIGHT_WITHIN_S, connect=ANSWER_WITHIN_S), await request.read()
+        try:
+            async with self._client.request(
+                request.method,
+                worker + request.path,
+                params=request.query,
+                data=body or None,
+                timeout=timeout,
+            ) as reply:
+                headers = {name: reply.headers[name] for name in PASSED_HEADERS if name in reply.headers}
+                return web.Response(body=await reply.read(), status=reply.status, headers=headers)
+        except UNREACHABLE as error:
+            raise web.HTTPBadGateway(text="This bed's worker does not answer. Try again shortly.") from error
 
     async def _ask_all(self, path: str) -> tuple[dict[str, Json | None], dict[str, str]]:
         workers = list(self._workers())
@@ -177,9 +205,3 @@ class ClusterWeb(Site):
 
 def _target(worker: str) -> str:
     return worker.partition("://")[2]
-
-
-def _stale(seen: Seen, now: float) -> Row:
-    quality = {role: shares | {"usable": None} for role, shares in seen.row["quality"].items()}
-    age_s = round(seen.row["age_s"] + now - seen.at, 1)
-    return seen.row | {"state": "stale", "age_s": age_s, "spo2": None, "pulse": None, "quality": quality}

@@ -1,26 +1,39 @@
-"""Answers about one night, read from the archive. Everything here blocks, so it runs in a thread."""
+"""Stored nights over HTTP: reading them, listing them, and adding notes and edits."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
+import msgspec
 import numpy as np
 from aiohttp import web
 
 from replay.errors import InputError
+from stream.core.models import ModelSet
 from stream.sinks.files import file_stem
 from stream.sinks.report import exports, figures
 from stream.sinks.report.child import ReportError, render_in_child
-from stream.sinks.report.stored import OVERVIEW, NightView, envelope
-from stream.sinks.store.archive import Archive, Trace
-from stream.sinks.web.site import Json, json_response
+from stream.sinks.report.settings import ReportSettings
+from stream.sinks.review.edits import checked_edit
+from stream.sinks.review.history import night_row
+from stream.sinks.review.labels import labels_zip
+from stream.sinks.review.oxygen import as_drawn
+from stream.sinks.review.view import OVERVIEW, NightView, envelope
+from stream.sinks.store.archive import Archive, StoredNight, Trace, nights_by_arrival
+from stream.sinks.store.traces import TraceRow
+from stream.sinks.web import display
+from stream.sinks.web.answers import Json, bed_of, json_response, whole_number
 from stream.sinks.web.traces import joined, trace_json
 
-if TYPE_CHECKING:
-    from stream.engine.engine import Engine
-
+#: The routes about one night, as (method, name).
+NIGHT_ROUTES = (
+    *(("GET", name) for name in ("night", "signals", "report", "events.csv", "events.edf", "labels.zip")),
+    ("POST", "note"),
+    ("POST", "edits"),
+    ("DELETE", "edits"),
+)
 MAX_SIGNALS_S = 3600
 MAX_NIGHT_S = 2**31
 OVERVIEW_POINTS = 1200
@@ -34,60 +47,131 @@ EXPORTS = {
 
 
 class Question(NamedTuple):
+    method: str
     route: str
-    bed: str
-    #: None for the bed's latest.
-    night: str | None
     query: Mapping[str, str]
-    #: The last minutes of that night, if they are still in memory.
-    newest: dict[str, Trace]
+    body: bytes
+    #: The last seconds of the night, which the archive may not have yet.
+    unsaved: Sequence[TraceRow]
 
 
-def answer(question: Question, archive: Archive, engine: Engine) -> web.Response:
-    try:
-        nights = [night.id for night in archive.nights(question.bed) if question.night in (None, night.id)]
-        if not nights:
+class History:
+    """Answers from the archives that `archives()` lists at the moment. `models` draws reports' heat maps."""
+
+    def __init__(
+        self, archives: Callable[[], list[Archive]], models: ModelSet, settings: ReportSettings
+    ) -> None:
+        self._archives = archives
+        self._models = models
+        self._settings = settings
+        # Threads of its own, so that a queue of viewers never holds up inference or storage.
+        self._reader = ThreadPoolExecutor(1, "http")
+        self._reporter = ThreadPoolExecutor(1, "http-report")
+
+    def close(self) -> None:
+        for thread in (self._reader, self._reporter):
+            thread.shutdown(wait=False, cancel_futures=True)
+
+    def read(self, work: Callable[..., Any], *arguments: Any) -> asyncio.Future[Any]:
+        return asyncio.get_running_loop().run_in_executor(self._reader, work, *arguments)
+
+    async def serve_beds(self, _request: web.Request) -> web.Response:
+        def beds() -> web.Response:
+            starts: dict[str, list[float]] = {}
+            for _, night in nights_by_arrival(self._archives()):
+                starts.setdefault(night.bed, []).append(night.start)
+            newest_first = sorted(starts.items(), key=lambda pair: -max(pair[1]))
+            return json_response(
+                [{"bed": bed, "nights": len(each), "latest_start": max(each)} for bed, each in newest_first]
+            )
+
+        return await _in_thread(self._reader, beds)
+
+    async def serve_nights(self, request: web.Request) -> web.Response:
+        bed = request.query.get("bed") or None
+
+        def nights() -> web.Response:
+            return json_response([night_row(*pair) for pair in nights_by_arrival(self._archives(), bed)])
+
+        # Every night of every bed can take as long as a report.
+        return await _in_thread(self._reader if bed else self._reporter, nights)
+
+    async def serve_night(
+        self, request: web.Request, night: str | None, unsaved: Sequence[TraceRow]
+    ) -> web.Response:
+        """Answer any of `NIGHT_ROUTES`. Without `night`, it is about the bed's latest."""
+        bed, route = bed_of(request), request.path.removeprefix("/api/")
+        question = Question(request.method, route, request.query, await request.read(), unsaved)
+        thread = self._reporter if route in ("report", "labels.zip") else self._reader
+        return await _in_thread(thread, lambda: self._answer(question, *self._find(bed, night)))
+
+    def _find(self, bed: str, night: str | None) -> tuple[Archive, StoredNight]:
+        found = nights_by_arrival(self._archives(), bed, blank=night is not None)
+        if not (found := [pair for pair in found if night in (None, pair[1].id)]):
             raise web.HTTPNotFound(text="No such night is stored for this bed.")
-        return _answer(question, nights[-1], archive, engine)
+        return found[-1]
+
+    def _answer(self, question: Question, archive: Archive, stored: StoredNight) -> web.Response:
+        method, route, query, body, unsaved = question
+        bed, night, zone = stored.bed, stored.id, self._settings.zone()
+        if route == "signals":
+            stretch = _stretch(query)
+            signals = joined(archive.signals(bed, night, *stretch), unsaved, *stretch)
+            return json_response({"traces": {name: trace_json(*trace) for name, trace in signals.items()}})
+        if route == "report":
+            page = render_in_child(archive, bed, night, self._models, self._settings.timezone)
+            headers = {"Content-Type": "text/html; charset=utf-8", "Content-Security-Policy": REPORT_POLICY}
+            return web.Response(body=page, headers=headers)
+        if route in EXPORTS:
+            export, content_type = EXPORTS[route]
+            return _download(stored, route, content_type, export(archive, bed, night, zone))
+        if route == "note":
+            archive.set_note(bed, night, text := _note(body))
+            return json_response({"bed": bed, "night": night, "note": text})
+        if method == "DELETE":
+            if not archive.undo_edit(bed, night, whole_number(query, "id", 1, 2**62)):
+                raise web.HTTPConflict(text="There is no such edit to undo.")
+            return json_response({"bed": bed, "night": night})
+        view = NightView(archive, bed, night, zone)
+        if route == "night":
+            return json_response(_night(view, unsaved))
+        try:
+            if route == "labels.zip":
+                return _download(stored, route, "application/zip", labels_zip(view))
+            edit = checked_edit(view, _decoded(body))
+        except InputError as error:
+            raise web.HTTPBadRequest(text=_sentence(error)) from error
+        return json_response({"bed": bed, "night": night, "id": archive.add_edit(bed, night, edit)})
+
+
+async def _in_thread(thread: ThreadPoolExecutor, work: Callable[[], web.Response]) -> web.Response:
+    try:
+        return await asyncio.get_running_loop().run_in_executor(thread, work)
     except (InputError, ReportError) as error:
-        raise web.HTTPServiceUnavailable(text=f"The night cannot be read: {error}") from error
+        raise web.HTTPServiceUnavailable(text=f"The stored nights cannot be used: {error}") from error
 
 
-def _answer(question: Question, night: str, archive: Archive, engine: Engine) -> web.Response:
-    route, bed, _, query, newest = question
-    if route == "night":
-        return json_response(_night(NightView(archive, bed, night), newest))
-    if route == "signals":
-        stretch = _stretch(query)
-        signals = joined(archive.signals(bed, night, *stretch), newest, *stretch)
-        return json_response({"traces": {name: trace_json(*trace) for name, trace in signals.items()}})
-    settings = engine.config.section("report")
-    if route == "report":
-        page = render_in_child(archive, bed, night, engine.models, settings.timezone)
-        headers = {"Content-Type": "text/html; charset=utf-8", "Content-Security-Policy": REPORT_POLICY}
-        return web.Response(body=page, headers=headers)
-    export, content_type = EXPORTS[route]
-    disposition = f"attachment; filename*=UTF-8''{quote(file_stem(bed, night))}-{route}"
-    headers = {"Content-Type": content_type, "Content-Disposition": disposition}
-    return web.Response(body=export(archive, bed, night, settings.zone()), headers=headers)
-
-
-def _night(view: NightView, newest: dict[str, Trace]) -> Json:
-    night, indexes = view.night, view.records("index")
-    signals = joined(view.signals(), newest, 0, MAX_NIGHT_S)
+def _night(view: NightView, unsaved: Sequence[TraceRow]) -> Json:
+    night, indexes, events = view.night, view.records("index"), view.events()
+    signals, counted = joined(view.signals(), unsaved, 0, MAX_NIGHT_S), {event["id"] for event in events}
+    if night.ended and (spo2 := signals.get("spo2")):  # The chart agrees with the night's lowest SpO2.
+        signals["spo2"] = spo2._replace(values=as_drawn(spo2.values, view.automatic_index.get("spo2_nadir")))
     return {
         "bed": night.bed,
         "night": night.id,
-        "start": night.start,
-        "duration_s": night.duration_s,
-        "ended": night.ended,
+        **{name: getattr(night, name) for name in ("start", "duration_s", "ended", "profile", "simulated")},
         "index": view.index or None,
+        "automatic_index": view.automatic_index or None,
+        "note": view.archive.note(night.bed, night.id),
+        "edits": view.edits,
         "trend": {name: [index.get(name) for index in indexes] for name in TREND_FIELDS},
-        "events": view.events(),
-        "alerts": view.records("alert"),
+        "events": events,
+        "left_out_events": [event for event in view.all_events() if event["id"] not in counted],
+        "alerts": [display.with_priority(alert) for alert in view.records("alert")],
         "epochs": view.epochs(),
         "overview": {name: _overview(trace) for name, trace in signals.items() if name in OVERVIEW},
-        "display": {"others": figures.other_outputs(view.newest_windows())},
+        "display": display.of_index(view.index)
+        | {"headline": display.headline(view.index), "others": figures.other_outputs(view.newest_windows())},
     }
 
 
@@ -98,13 +182,35 @@ def _overview(trace: Trace) -> Json:
     return trace_json(trace.start_s, 2 / step_s, np.column_stack([low, high]).ravel())
 
 
+def _download(night: StoredNight, name: str, content_type: str, content: bytes) -> web.Response:
+    disposition = f"attachment; filename*=UTF-8''{quote(file_stem(night.bed, night.id))}-{name}"
+    headers = {"Content-Type": content_type, "Content-Disposition": disposition}
+    return web.Response(body=content, headers=headers)
+
+
 def _stretch(query: Mapping[str, str]) -> tuple[int, int]:
-    try:
-        start_s, end_s = int(query["start_s"]), int(query["end_s"])
-    except (KeyError, ValueError):
-        start_s = end_s = 0
-    if not 0 <= start_s < end_s <= min(start_s + MAX_SIGNALS_S, MAX_NIGHT_S):
+    start_s, end_s = (whole_number(query, name, 0, MAX_NIGHT_S) for name in ("start_s", "end_s"))
+    if start_s is None or end_s is None or not start_s < end_s <= start_s + MAX_SIGNALS_S:
         raise web.HTTPBadRequest(
             text=f"Give start_s and end_s in whole seconds, at most {MAX_SIGNALS_S} apart."
         )
     return start_s, end_s
+
+
+def _decoded(body: bytes) -> Json:
+    try:
+        return msgspec.json.decode(body, type=Json)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise web.HTTPBadRequest(text="Send one JSON object, in UTF-8, as the body.") from error
+
+
+def _note(body: bytes) -> str:
+    text = _decoded(body).get("text")
+    if not isinstance(text, str) or len(text) > display.NOTE_LENGTH:
+        raise web.HTTPBadRequest(text=f'Send {{"text": "..."}} of at most {display.NOTE_LENGTH} characters.')
+    # One line, so that a note can neither break a table nor steer a terminal that lists it.
+    return " ".join(text.translate(dict.fromkeys([*range(0x20), *range(0x7F, 0xA0)], " ")).split())
+
+
+def _sentence(error: InputError) -> str:
+    return str(error)[:1].upper() + str(error)[1:]

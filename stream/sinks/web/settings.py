@@ -30,11 +30,15 @@ class HttpSettings(Settings, frozen=True):
 
     def token(self) -> str | None:
         if self.token_file is not None:
-            source = f"[http] token_file {self.token_file}"
+            # Never with its value, which may be the token itself, put there by mistake.
+            source = "[http] token_file"
             try:
                 token = Path(self.token_file).expanduser().read_text("utf-8-sig", "replace").strip()
-            except OSError as error:
-                raise InputError(f"{source}: {error.strerror}. Name a file that holds the token.") from error
+            except (OSError, ValueError, RuntimeError) as error:
+                cause = getattr(error, "strerror", None) or "Not a path"
+                raise InputError(
+                    f"{source}: {cause}. Name a file that holds the token, not the token itself."
+                ) from None
         else:
             source, token = TOKEN_VARIABLE, os.environ.get(TOKEN_VARIABLE, "").strip()
             if not token:

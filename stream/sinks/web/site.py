@@ -6,43 +6,33 @@ import logging
 import os
 import time
 from pathlib import Path
-from typing import Any
 
 import msgspec
 from aiohttp import WSCloseCode, web
+from aiohttp.typedefs import Handler
 
 from replay.errors import InputError
 from stream.core.health import Health, log
-from stream.core.words import WORDS
+from stream.sinks.web import display
+from stream.sinks.web.answers import Json, bed_of, json_response
 from stream.sinks.web.guard import Guard, add_headers
+from stream.sinks.web.nights import NIGHT_ROUTES, History
 from stream.sinks.web.settings import Address, HttpSettings
 
 STATIC = Path(__file__).parent / "static"
 # Spelled out because Windows takes them from a registry that often has `.js` wrong.
 CONTENT_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
-#: Routes about one night, which come from the archive of whichever engine scored it.
-NIGHT_ROUTES = ("night", "signals", "report", "events.csv", "events.edf")
 PUSH_EVERY_S = 1.0
 MAX_VIEWERS = 200
-
-Json = dict[str, Any]
-
-
-def json_response(body: Any, status: int = 200) -> web.Response:
-    return web.Response(body=msgspec.json.encode(body), status=status, content_type="application/json")
-
-
-def bed_of(request: web.Request) -> str:
-    # In the query, not the path, where browsers would resolve a bed called `..`.
-    if not (bed := request.query.get("bed")):
-        raise web.HTTPBadRequest(text="Name a bed: add ?bed=NAME.")
-    return bed
+#: Room for the longest note, with every character escaped.
+MAX_BODY_BYTES = 8192
 
 
 class Site:
     """Serves the dashboard. A subclass says where the beds come from."""
 
-    def __init__(self, address: str, settings: HttpSettings | None, health: Health) -> None:
+    def __init__(self, address: str, settings: HttpSettings | None, health: Health, history: History) -> None:
+        self.history = history
         self.address = Address.parse(address)
         self.settings = settings or HttpSettings()
         self.health = health
@@ -77,6 +67,10 @@ class Site:
     async def serve_end_night(self, request: web.Request) -> web.Response:
         raise NotImplementedError
 
+    async def serve_ack(self, request: web.Request) -> web.Response:
+        """POST acknowledges an alert, and DELETE takes that back."""
+        raise NotImplementedError
+
     def routes(self) -> list[web.RouteDef]:
         return [
             web.get("/", self._serve_asset),
@@ -89,12 +83,17 @@ class Site:
             web.get("/api/ward", self._serve_ward),
             web.get("/api/bed", self._serve_bed),
             web.get("/api/live", self._serve_live),
-            *(web.get(f"/api/{name}", self.serve_night) for name in NIGHT_ROUTES),
+            web.get("/api/beds", self.history.serve_beds),
+            web.get("/api/nights", self.history.serve_nights),
+            *(web.route(method, f"/api/{name}", self.serve_night) for method, name in NIGHT_ROUTES),
+            *(web.route(method, "/api/ack", self.serve_ack) for method in ("POST", "DELETE")),
             web.post("/api/end-night", self.serve_end_night),
         ]
 
     async def open(self) -> None:
-        app = web.Application(middlewares=[self.guard.check], client_max_size=4096)
+        app = web.Application(
+            middlewares=[self.guard.check, self._show_changes], client_max_size=MAX_BODY_BYTES
+        )
         app.add_routes(self.routes())
         app.on_response_prepare.append(add_headers)
         app.on_shutdown.append(self._dismiss_viewers)
@@ -114,6 +113,16 @@ class Site:
         if self._runner is not None:
             await self._runner.cleanup()
             self._runner = None
+        self.history.close()
+
+    @web.middleware
+    async def _show_changes(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """What one screen has changed reaches the others with their next message."""
+        response = await handler(request)
+        if request.method in ("POST", "DELETE"):
+            async with self._ward_lock:
+                self._ward_expires = 0.0
+        return response
 
     async def _serve_asset(self, request: web.Request) -> web.FileResponse:
         pages = {"/": "index.html", "/login": "login.html"}
@@ -127,7 +136,7 @@ class Site:
     async def _serve_health(self, request: web.Request) -> web.Response:
         # Always 200: scoring goes on through a fault, and a probe that restarted it would make things worse.
         details = await self.status()
-        status = {"status": "degraded" if details["faults"] else "ok"}
+        status = {"status": "degraded" if details["faults"] or details["unseen"] else "ok"}
         return json_response(status | details if self.guard.knows(request) else status)
 
     async def _serve_ward(self, _request: web.Request) -> web.Response:
@@ -180,7 +189,8 @@ class Site:
 
 
 async def _serve_words(_request: web.Request) -> web.Response:
-    text = f"export const WORDS = {msgspec.json.encode(WORDS).decode()};"
+    tables = display.vocabulary().items()
+    text = "".join(f"export const {name} = {msgspec.json.encode(table).decode()};" for name, table in tables)
     return web.Response(text=text, content_type=CONTENT_TYPES[".js"])
 
 

@@ -1,100 +1,87 @@
-"""The last minutes of a bed's signals, and traces as JSON."""
+"""The last seconds of a signal, stored traces completed up to the present, and traces as JSON."""
 
-import math
-from struct import unpack
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from stream.core.frame import GRID_HZ, Frame
 from stream.sinks.store.archive import Trace
-from stream.sinks.store.traces import BLOCK_S, TRACE_HZ
+from stream.sinks.store.traces import TRACE_HZ, TraceRow
 
-#: Longer than the archive can lag, so that the two together cover the whole night.
-KEPT_S = BLOCK_S + 60
-LIVE_S = 300
-ECG_S = 10
 TRIM_EVERY_S = 60
-#: By the frame's name for a signal: its name in the archive and on the page, and the rate to keep.
-SLOW = {f"{name}_clean" if name in ("spo2", "pulse") else name: (name, hz) for name, hz in TRACE_HZ.items()}
-ECG = {"ecg": ("ecg", GRID_HZ["ecg"])}
 LOST = np.float32(np.nan).tobytes()
 
 
 class Recent:
-    """The newest `kept_s` seconds of some signals, all ending at second `end`.
+    """The newest `kept_s` seconds of one signal, ending at second `end`.
 
-    A thousand beds add to theirs every second, and appending bytes costs a fraction of writing
-    into an array.
+    Every bed adds to one each second, and appending bytes costs a fraction of writing into an array.
     """
 
-    __slots__ = ("_channels", "_kept_s", "_signal_count", "_trim_at", "_wanted", "end")
+    __slots__ = ("_data", "_kept_s", "_last", "_rate_hz", "_trim_at", "end")
 
-    def __init__(self, wanted: dict[str, tuple[str, int]], kept_s: int) -> None:
-        self.end = 0
-        self._wanted = wanted
+    def __init__(self, rate_hz: int, kept_s: int) -> None:
+        self.end = self._trim_at = 0
+        self._rate_hz = rate_hz
         self._kept_s = kept_s
-        self._channels: list[tuple[str, int, bytearray]] = []
-        self._signal_count = self._trim_at = 0
+        self._data = bytearray()
+        self._last: tuple[int, float | None] = (0, None)
 
-    def put(self, frame: Frame) -> None:
-        signals = frame.signals
-        if frame.start != self.end or len(signals) != self._signal_count:
-            self._prepare(frame)
-        for signal, step, data in self._channels:
-            values = signals.get(signal)
-            if values is None:
-                data += self._lost(signal, frame.end - frame.start)
+    def put(self, start: int, end: int, values: np.ndarray) -> None:
+        if start < self.end:
+            self._data.clear()
+            self._last, self._trim_at = (0, None), 0
+        elif start > self.end and self._data:
+            self.last()
+            if start - self.end < self._kept_s:
+                self._data += LOST * ((start - self.end) * self._rate_hz)
             else:
-                data += (values if step == 1 else values[::step]).tobytes()
-        self.end = frame.end
-        if self.end >= self._trim_at:
-            self._trim_at = self.end + TRIM_EVERY_S
-            for signal, _, data in self._channels:
-                del data[: -self._kept_s * self._wanted[signal][1] * len(LOST)]
+                self._data.clear()
+        self._data += values.tobytes()
+        self.end = end
+        if end >= self._trim_at:
+            self._trim_at = end + TRIM_EVERY_S
+            self.last()  # However long ago it was, the last reading is not trimmed away.
+            del self._data[: -self._kept_s * self._rate_hz * len(LOST)]
 
-    def newest(self) -> dict[str, float]:
-        """Each signal's last sample, unless that is lost."""
-        last = ((signal, unpack("f", data[-len(LOST) :])[0]) for signal, _, data in self._channels)
-        return {self._wanted[signal][0]: round(value, 1) for signal, value in last if math.isfinite(value)}
+    def trace(self) -> Trace:
+        values = np.frombuffer(self._data[-self._kept_s * self._rate_hz * len(LOST) :], np.float32)
+        return Trace(self.end - len(values) // self._rate_hz, self._rate_hz, values)
 
-    def traces(self, seconds: int = KEPT_S) -> dict[str, Trace]:
-        traces = {}
-        for signal, _, data in self._channels:
-            name, rate_hz = self._wanted[signal]
-            values = np.frombuffer(data[-min(seconds, self._kept_s) * rate_hz * len(LOST) :], np.float32)
-            traces[name] = Trace(self.end - len(values) // rate_hz, rate_hz, values)
-        return traces
+    def lowest(self) -> float | None:
+        lowest = float(np.fmin.reduce(self.trace().values, initial=np.inf))
+        return None if lowest == np.inf else round(lowest, 1)
 
-    def _prepare(self, frame: Frame) -> None:
-        """Bridge a gap, forget everything if time went back, and take on signals that have joined."""
-        if frame.start < self.end:
-            self._channels, self._trim_at = [], 0
-        for signal, _, data in self._channels:
-            data += self._lost(signal, frame.start - self.end)
-        known = {signal for signal, _, _ in self._channels}
-        for signal, (_, rate_hz) in self._wanted.items():
-            if signal in frame.signals and signal not in known:
-                self._channels.append((signal, GRID_HZ.get(signal, 1) // rate_hz, bytearray()))
-        self._signal_count = len(frame.signals)
-
-    def _lost(self, signal: str, seconds: int) -> bytes:
-        return LOST * (min(seconds, self._kept_s) * self._wanted[signal][1])
+    def last(self) -> tuple[int, float | None]:
+        """The newest sample that is not lost, after the second at which it ends."""
+        values = np.frombuffer(self._data, np.float32)
+        if len(values) and (value := values.item(-1)) == value:
+            self._last = self.end, round(value, 1)
+        elif len(usable := np.flatnonzero(values == values)):
+            since_s = (len(values) - 1 - int(usable[-1])) // self._rate_hz
+            self._last = self.end - since_s, round(values.item(usable[-1]), 1)
+        return self._last
 
 
-def joined(stored: dict[str, Trace], newest: dict[str, Trace], start_s: int, end_s: int) -> dict[str, Trace]:
-    """That stretch of the archive's traces, completed with what has not reached the archive yet."""
+def joined(
+    stored: dict[str, Trace], unsaved: Iterable[TraceRow], start_s: int, end_s: int
+) -> dict[str, Trace]:
+    """That stretch of the archive's traces, completed with the rows that have not reached the archive."""
+    parts = {name: [stored[name]] if name in stored else [] for name in TRACE_HZ}
+    for row in unsaved:
+        if row.name in parts:
+            parts[row.name].append(Trace(row.start_s, TRACE_HZ[row.name], np.frombuffer(row.data, "<f4")))
+    ends = (int(p.start_s) + len(p.values) // TRACE_HZ[name] for name, each in parts.items() for p in each)
+    seconds = min(end_s, max(ends, default=0)) - start_s
     traces = {}
     for name, rate_hz in TRACE_HZ.items():
-        parts = [found[name] for found in (newest, stored) if name in found]
-        until_s = min(end_s, max((int(p.start_s) + len(p.values) // rate_hz for p in parts), default=0))
-        values = np.full(max(until_s - start_s, 0) * rate_hz, np.nan, np.float32)
-        for part in parts:
-            offset = int(part.start_s - start_s) * rate_hz
-            source = part.values[max(-offset, 0) :]
-            target = values[max(offset, 0) :][: len(source)]
-            np.copyto(target, source[: len(target)], where=~np.isnan(source[: len(target)]))
-        if len(values):
+        if parts[name] and seconds > 0:
+            values = np.full(seconds * rate_hz, np.nan, np.float32)
+            for part in parts[name]:
+                offset = int(part.start_s - start_s) * rate_hz
+                source = part.values[max(-offset, 0) :]
+                target = values[max(offset, 0) :][: len(source)]
+                np.copyto(target, source[: len(target)], where=~np.isnan(source[: len(target)]))
             traces[name] = Trace(start_s, rate_hz, values)
     return traces
 

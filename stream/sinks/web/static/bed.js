@@ -1,88 +1,146 @@
-// The bed view.
+// The page of a bed, about the night that it has in the ward or about a stored one.
 
-import { draw, timeAt } from "./chart.js";
-import { byId, el, fill } from "./dom.js";
-import { Events } from "./events.js";
+import { alertTitle, isLoss, showAlerts, unseen } from "./alerts.js";
+import { draw, picking } from "./chart.js";
+import { address, byId, el, fill, mirror, set } from "./dom.js";
+import { Editor } from "./editor.js";
+import { showEvents } from "./events.js";
 import { api, request } from "./feed.js";
-import { ahi, alertTitle, isUrgent, sensors, tags, trend, value } from "./figures.js";
+import { ahi, oxygen, sensors, tags, trend, value } from "./figures.js";
 import { clock, dateAndClock, span, word } from "./format.js";
+import { Nights } from "./history.js";
 import { ecgLanes, nightLanes, signalLanes } from "./lanes.js";
 import { Night } from "./night.js";
+import { FIGURES } from "./trend.js";
+import { Viewer } from "./viewer.js";
 
 const ECG_S = 10;
 const SHORTEST_NIGHT_S = 600;
 
 if (matchMedia("(max-width: 600px)").matches) byId("live-span").value = 120;
+const scheme = matchMedia("(prefers-color-scheme: dark)");
 
 export class BedPage {
-  #bed = null;
+  #asked;
+  #open = true;
+  // The bed as the ward has it, whichever night the page is about.
+  #inWard = null;
   #night = null;
-  #events = null;
+  #nights;
+  #viewer;
+  #editor;
 
-  constructor(name) {
-    this.name = name;
+  // Without `nightId`: the night in the ward, or else the latest stored one.
+  constructor(name, nightId) {
+    [this.name, this.#asked, this.#nights] = [name, nightId, new Nights(name)];
     fill(byId("bed-name"), name);
     fill(byId("bed-about"), "");
+    byId("bed-nights").replaceChildren(this.#nights.node);
     byId("bed-body").hidden = byId("bed-missing").hidden = true;
-    window.onresize = byId("live-span").onchange = () => this.#bed && this.#render();
-    byId("night-chart").onclick = ({ target, offsetX }) => {
-      const onset = timeAt(target, offsetX, 0, this.#nightLength());
-      this.#events.choose({ onset: Math.min(onset, this.#bed.duration_s) });
-    };
+    byId("event-kind").value = "";
+    window.onresize = scheme.onchange = byId("live-span").onchange = byId("event-kind").onchange = this.#render;
+    window.onkeydown = (event) => this.#open && this.#bed && this.#editor.onKey(event);
+    picking(byId("night-chart"), () => [0, this.#nightLength()], (pick, done) => {
+      const choice = { ...pick, onset: Math.min(pick.onset, this.#bed.duration_s) };
+      if (done) this.#viewer.choose(choice);
+      else this.#drawNight(choice);
+    });
     byId("end-night").onclick = () => this.#askToEnd();
     byId("end-cancel").onclick = () => byId("end-dialog").close();
   }
 
   close() {
-    this.#bed = null;
-    this.#events?.close();
+    this.#open = false;
     byId("end-dialog").close();
   }
 
-  show(bed) {
-    this.#bed = bed;
-    byId("bed-missing").hidden = Boolean(bed);
-    byId("bed-body").hidden = !bed;
-    if (!bed) return;
-    if (bed.night !== this.#night?.query.night) {
-      this.#events?.close();
-      this.#night = new Night(bed);
-      this.#events = new Events(this.#night, () => this.#drawNight());
-      for (const link of document.querySelectorAll("a[data-route]")) {
-        link.href = api(link.dataset.route, this.#night.query);
-      }
-    }
-    this.#night.take(bed.recent);
-    this.#night.reloadIfDue(bed).then((tried) => tried && this.#bed && this.#render());
+  show(inWard) {
+    this.#inWard = inWard;
+    const nightId = this.#asked ?? inWard?.night;
+    if (!this.#night || (nightId && nightId !== this.#night.query.night)) this.#turnTo(nightId);
+    this.#night.take(this.#live?.recent ?? []);
+    this.#night.reloadIfDue(this.#live ?? undefined);
     this.#render();
   }
 
-  #render() {
-    const [bed, night] = [this.#bed, this.#night];
-    byId("bed-body").dataset.state = bed.state;
-    byId("end-night").hidden = bed.state === "ended";
-    byId("night-error").hidden = !night.failed;
-    const about = `Since ${dateAndClock(bed.start)} · ${span(bed.duration_s)}`;
-    fill(byId("bed-about"), [about, bed.simulated, bed.profile], () => [tags(bed), about]);
-    const age = bed.state === "live" || span(bed.age_s);
-    fill(byId("bed-notices"), [bed.state, age, bed.alerts, bed.display.warnings], () => notices(bed));
-    byId("bed-tiles").replaceChildren(...tiles(bed));
-    const methods = [...bed.display.methods, ...night.others];
-    fill(byId("methods"), methods, () => lines(methods));
-    fill(byId("figures"), bed.display.figures, () => lines(bed.display.figures));
-    const alerts = [...night.alerts.values()].sort((a, b) => b.decided_at - a.decided_at);
-    fill(byId("alert-rows"), [night.loaded, alerts], () => night.loaded && alertLog(alerts, bed.start));
-    this.#drawLive();
-    this.#drawNight();
-    this.#events.show(bed);
+  #turnTo(nightId) {
+    const night = (this.#night = new Night(this.name, nightId, () => {
+      if (!this.#open || night !== this.#night) return;
+      if (night.stored) this.#nights.load(night.query.night);
+      this.#render();
+    }));
+    this.#viewer = new Viewer(night, this.#render);
+    this.#editor = new Editor(night, this.#viewer);
+    this.#nights.load(nightId);
   }
 
-  #drawLive() {
-    const { traces, duration_s, start, state } = this.#bed;
+  get #live() {
+    return this.#inWard?.night === this.#night?.query.night ? this.#inWard : null;
+  }
+
+  // What the page is about, in the shape of a ward's row. The stored figures are those that follow a review.
+  get #bed() {
+    const [live, stored] = [this.#live, this.#night?.stored];
+    if (!stored) return live;
+    const figures = { ...stored.display.headline, index: stored.index, display: stored.display };
+    if (!live) return { ...stored, ...figures, state: "stored", alerts: [] };
+    return this.#night.edits.length || (live.state === "ended" && stored.ended) ? { ...live, ...figures } : live;
+  }
+
+  #render = () => {
+    if (!this.#open || !this.#night) return;
+    const [bed, night] = [this.#bed, this.#night];
+    byId("bed-body").hidden = !bed;
+    byId("bed-missing").hidden = Boolean(bed) || !night.error;
+    const missing = night.error?.status === 404 ? "A bed appears with its first sample." : "Trying again.";
+    fill(byId("bed-missing"), `${night.error?.message} ${missing}`);
+    if (!bed) return;
+    const over = bed.state === "ended" || bed.state === "stored";
+    set(byId("bed-body"), { "data-state": bed.state, "data-over": over });
+    byId("end-night").hidden = byId("live-panel").hidden = over;
+    byId("labels").hidden = !night.edits.length;
+    for (const link of document.querySelectorAll("a[data-route]")) link.href = api(link.dataset.route, night.query);
+    byId("night-error").hidden = !night.error;
+    fill(byId("night-error"), `◆ The night's history could not be loaded. ${night.error?.message} Trying again.`);
+    this.#showFigures(bed, over);
+    if (!over) this.#drawLive(bed);
+    this.#viewer.show(bed);
+    this.#drawNight(this.#viewer.chosen);
+    this.#editor.show(bed);
+    showEvents(night, bed, this.#viewer);
+  };
+
+  #showFigures(bed, over) {
+    const night = this.#night;
+    const about = `${over ? "Night of" : "Since"} ${dateAndClock(bed.start)} · ${span(bed.duration_s)}`;
+    fill(byId("bed-about"), [about, bed.simulated, bed.profile, bed.reviewed], () => [tags(bed), about]);
+    const tiles = over ? finalTiles(bed) : liveTiles(bed);
+    mirror(byId("bed-tiles"), tiles, ([title]) => title, () => el("div", { class: "panel tile" }), (tile, [title, content]) =>
+      tile.replaceChildren(el("h2", {}, title), el("div", {}, content)),
+    );
+    const tonight = !this.#live && this.#inWard?.state !== "ended" && this.#inWard?.bed;
+    const texts = notices(bed);
+    fill(byId("bed-notices"), [bed.state, texts, tonight], () => [
+      texts.map((text) => el("p", { class: over ? "notice plain" : "notice" }, text)),
+      tonight && el("p", { class: "notice" }, "This is a past night. ", el("a", { href: address(tonight) }, "See the bed now.")),
+    ]);
+    showAlerts(byId("bed-alerts"), bed, false);
+    const { warnings, figures, methods } = bed.display;
+    fill(byId("bed-warnings"), warnings, () => warnings.map((text) => el("p", { class: "notice" }, text)));
+    fill(byId("figures-title"), `${over ? "The night in figures" : "The night so far"}${bed.reviewed ? ", reviewed" : ""}`);
+    fill(byId("figures"), figures, () => lines(figures));
+    const estimates = [...methods, ...(night.stored?.display.others ?? [])];
+    byId("estimates").hidden = !estimates.length;
+    fill(byId("methods"), estimates, () => lines(estimates));
+    const alerts = [...night.alerts.values()].sort((a, b) => b.decided_at - a.decided_at);
+    fill(byId("alert-rows"), [!night.stored, alerts], () => night.stored && alertLog(alerts, bed.start));
+  }
+
+  #drawLive({ traces, duration_s, start, state }) {
     const length = Number(byId("live-span").value);
     const from = Math.max(0, duration_s - length);
     fill(byId("live-title"), state === "live" ? "Live" : `Last signals, up to ${clock(start + duration_s)}`);
-    const [lanes, events] = [signalLanes(traces, this.#night), [...this.#night.events.values()]];
+    const [lanes, { events }] = [signalLanes(traces, this.#night), this.#night];
     draw(byId("live-chart"), { from, to: from + length, start, lanes, events });
     byId("ecg-chart").hidden = !traces.ecg;
     if (traces.ecg) {
@@ -94,8 +152,8 @@ export class BedPage {
     return Math.max(this.#bed.duration_s, SHORTEST_NIGHT_S);
   }
 
-  #drawNight() {
-    const view = { from: 0, to: this.#nightLength(), start: this.#bed.start, chosen: this.#events.chosen };
+  #drawNight(chosen) {
+    const view = { from: 0, to: this.#nightLength(), start: this.#bed.start, leftOut: this.#night.leftOut, chosen };
     draw(byId("night-chart"), { ...view, lanes: nightLanes(this.#night) });
   }
 
@@ -117,33 +175,30 @@ export class BedPage {
 }
 
 function notices(bed) {
-  const plain = (text) => el("p", { class: "notice plain" }, text);
-  const ended = bed.state === "ended";
-  const alerts = bed.alerts.map((alert) => {
-    if (ended) return plain(`${alertTitle(alert)}: not resolved when the night ended.`);
-    const title = el("strong", {}, `${alertTitle(alert)}, since ${clock(bed.start + alert.decided_at, false)}. `);
-    const kind = { class: isUrgent(alert) ? "notice urgent" : "notice", "data-alert": alert.name };
-    return el("p", kind, title, alert.message);
-  });
-  const silent = `◆ No data for ${span(bed.age_s)}. What you see is not up to date.`;
-  return [
-    ended && plain(`■ This night ended ${span(bed.age_s)} ago. Its figures are final.`),
-    bed.state === "stale" && el("p", { class: "notice" }, silent),
-    alerts,
-    bed.display.warnings.map((text) => el("p", { class: "notice" }, text)),
-  ];
+  if (bed.state === "live") return [];
+  if (bed.state === "stale") {
+    const why = bed.alerts.some(isLoss) ? "" : unseen(bed);
+    return [`◆ No data for ${span(bed.age_s)}. What you see is not up to date. ${why}`];
+  }
+  if (bed.state === "stored") return bed.index?.final ? [] : ["This night has no final figures: it was cut short, or is still open."];
+  const open = bed.alerts.map(alertTitle).join(", ");
+  return [`■ This night ended ${span(bed.age_s)} ago.${open && ` Not resolved by then: ${open}.`}`];
 }
 
-function tiles(bed) {
-  const tile = (title, content) => el("div", { class: "panel tile" }, el("h2", {}, title), [content].flat(2));
-  return [
-    tile("SpO2", value(bed.spo2, "%")),
-    tile("Pulse", value(bed.pulse, "/min")),
-    tile("AHI (90% interval)", ahi(bed)),
-    tile("Last hour, and 3 h trend", trend(bed)),
-    tile("Signal now, and usable share", sensors(bed, false)),
-  ];
-}
+const ahiTile = (bed) => [`AHI (90% interval)${bed.reviewed ? ", reviewed" : ""}`, ahi(bed)];
+
+const liveTiles = (bed) => [
+  ["SpO2, and 10 min low", oxygen(bed)],
+  ["Pulse", value(bed.pulse, "/min")],
+  ahiTile(bed),
+  ["Last hour; 3 h trend", trend(bed)],
+  ["Signal now, and usable share", sensors(bed, false)],
+];
+
+const finalTiles = (bed) => [
+  ahiTile(bed),
+  ...FIGURES.slice(1).map(({ key, label, unit, digits }) => [label, value(bed.index?.[key], unit, digits)]),
+];
 
 const lines = (all) =>
   all.map(({ label, text, note }) =>

@@ -4,18 +4,24 @@
 //   trace: {start_s, rate_hz, values}, with null for a gap      points: [[time, value]]
 //   bars:  [[onset, duration, share of the height]], over a baseline that marks where there is a value
 // `range: [low, high]` is the least that its axis covers, and `shade` lists the kinds of event behind it.
+// `leftOut` holds {onset, duration, label} for each stretch that a reviewer took out of the night.
 
-import { clock, eventName, known } from "./format.js";
+import { clock, eventName, known, word } from "./format.js";
+import { kindColour, kindNumber } from "./vocabulary.js";
 
 const GUTTER = 32;
 const LABEL = 20;
 const AXIS = 20;
+// A pointer that moves less than this has clicked.
+const DRAG_PX = 5;
+// By the kind's number: solid, striped, dotted, dashed.
+const PATTERNS = [null, [], [1.5, 6], [5, 4]];
 const TICKS_S = [1, 2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
 
 const theme = getComputedStyle(document.documentElement);
 const colourOf = (name) => theme.getPropertyValue(`--${name}`).trim();
 
-export function draw(canvas, { from, to, start, lanes, events = [], chosen = null }) {
+export function draw(canvas, { from, to, start, lanes, events = [], leftOut = [], chosen = null }) {
   const width = canvas.clientWidth;
   const height = lanes.reduce((sum, lane) => sum + LABEL + lane.height, AXIS);
   canvas.style.height = `${height}px`;
@@ -39,24 +45,45 @@ export function draw(canvas, { from, to, start, lanes, events = [], chosen = nul
     pen.beginPath();
     pen.rect(GUTTER, top - 1, width - GUTTER, lane.height + 2);
     pen.clip();
-    pen.fillStyle = "#ffffff06";
+    pen.fillStyle = colourOf("lane");
     pen.fillRect(GUTTER, top, width - GUTTER, lane.height);
     const behind = visible.filter((event) => lane.shade?.includes(event.kind));
     for (const event of behind) shade(view, event, top, lane.height);
     pen.strokeStyle = pen.fillStyle = colourOf(lane.colour);
     if (lane.bars) bars(view, lane.bars, top, lane.height);
     else line(view, y.points, y.of);
-    for (const event of behind) if (!named.has(event)) name(view, event, top, lane.height);
+    for (const event of behind) if (!named.has(event)) name(view, event, top, lane.height, lane.namesBelow);
     for (const event of behind) named.add(event);
     pen.restore();
     top += lane.height;
   }
+  for (const stretch of leftOut) veil(view, stretch, top);
   if (chosen) outline(view, chosen, top);
 }
 
-// The time under a pointer, on a canvas that was drawn from `from` to `to`.
-export function timeAt(canvas, offsetX, from, to) {
-  return from + (Math.max(0, offsetX - GUTTER) / (canvas.clientWidth - GUTTER)) * (to - from);
+// Follows clicks and drags on a canvas that is drawn over `range()`. `onPick` gets {onset} for a click
+// and {onset, duration} for a drag, and whether the pointer has been lifted.
+export function picking(canvas, range, onPick) {
+  let downX = null;
+  const timeAt = (offsetX) => {
+    const [from, to] = range();
+    return from + Math.min(Math.max(0, offsetX - GUTTER) / (canvas.clientWidth - GUTTER), 1) * (to - from);
+  };
+  const pick = ({ offsetX }, done) => {
+    if (downX === null) return;
+    const [onset, end] = [Math.min(downX, offsetX), Math.max(downX, offsetX)].map((x) => Math.round(timeAt(x)));
+    if (Math.abs(offsetX - downX) >= DRAG_PX) onPick({ onset, duration: Math.max(end - onset, 1) }, done);
+    else if (done) onPick({ onset }, done);
+    if (done) downX = null;
+  };
+  canvas.onpointerdown = ({ offsetX, pointerId, button }) => {
+    if (button) return;
+    downX = offsetX;
+    canvas.setPointerCapture(pointerId);
+  };
+  canvas.onpointermove = (event) => pick(event, false);
+  canvas.onpointerup = (event) => pick(event, true);
+  canvas.onpointercancel = () => (downX = null);
 }
 
 function text(pen, words, x, y, colour, align = "left") {
@@ -114,7 +141,6 @@ function line({ pen, x }, points, y) {
 }
 
 function bars({ pen, x }, all, top, height) {
-  pen.globalAlpha = 0.75;
   pen.beginPath();
   for (const [onset, duration, share] of all) {
     if (!known(share)) continue;
@@ -126,39 +152,53 @@ function bars({ pen, x }, all, top, height) {
 }
 
 // Each kind has a pattern and a name of its own, besides its colour.
-function shade({ pen, x }, { kind, onset, duration }, top, height) {
+function shade({ pen, x }, { kind, onset, duration, leftOut }, top, height) {
   const [left, right] = [x(onset), x(onset + duration)];
+  const pattern = leftOut ? null : PATTERNS[kindNumber(kind) % PATTERNS.length];
   pen.save();
   pen.beginPath();
   pen.rect(left, top, right - left, height);
   pen.clip();
-  pen.fillStyle = pen.strokeStyle = colourOf(kind);
-  pen.globalAlpha = kind === "apnea" ? 0.24 : 0.08;
+  pen.fillStyle = pen.strokeStyle = colourOf(leftOut ? "dim" : kindColour(kind));
+  pen.globalAlpha = pattern || leftOut ? 0.08 : 0.24;
   pen.fill();
   pen.globalAlpha = 0.3;
   pen.beginPath();
-  for (let at = Math.max(left, 0) - height; at < right && kind !== "apnea"; at += 8) {
+  for (let at = Math.max(left, 0) - height; at < right && pattern; at += 8) {
     pen.moveTo(at, top + height);
     pen.lineTo(at + height, top);
   }
-  pen.setLineDash(kind === "hypopnea" ? [] : [1.5, 6]);
+  pen.setLineDash(pattern ?? []);
   pen.stroke();
   pen.restore();
 }
 
-function name({ pen, x }, event, top, height) {
+function name({ pen, x }, event, top, height, below) {
   const left = Math.max(x(event.onset), GUTTER) + 3;
-  const fits = pen.measureText(eventName(event)).width < x(event.onset + event.duration) - left;
-  const y = event.kind === "desaturation" ? top + height - 4 : top + 11;
-  const label = fits ? eventName(event) : event.kind[0].toUpperCase();
-  pen.fillStyle = `${colourOf("page")}c0`;
-  pen.fillRect(left - 3, y - 11, pen.measureText(label).width + 6, 15);
-  text(pen, label, left, y, event.kind);
+  const room = x(event.onset + event.duration) - left;
+  const short = word("kinds", event.kind);
+  const label = [eventName(event), short, short[0]].find((words) => pen.measureText(words).width < room);
+  if (!label) return;
+  const [y, wide] = [below ? top + height - 4 : top + 11, pen.measureText(label).width];
+  pen.fillStyle = `${colourOf("panel")}c0`;
+  pen.fillRect(left - 3, y - 11, wide + 6, 15);
+  text(pen, label, left, y, event.leftOut ? "dim" : kindColour(event.kind));
+  if (event.leftOut) pen.fillRect(left, y - 4, wide, 1);
 }
 
-function outline({ pen, x }, { onset, duration = 0 }, bottom) {
+function veil({ pen, x, from, to }, { onset, duration, label }, bottom) {
+  const [left, right] = [x(Math.max(onset, from)), x(Math.min(onset + duration, to))];
+  if (right <= left) return;
+  pen.fillStyle = `${colourOf("dim")}40`;
+  pen.fillRect(left, LABEL, right - left, bottom - LABEL);
+  if (pen.measureText(label).width + 6 < right - left) text(pen, label, right - 3, LABEL + 11, "text", "right");
+}
+
+function outline({ pen, x, from, to }, { onset, duration = 0 }, bottom) {
+  if (onset > to || onset + duration < from) return;
   pen.strokeStyle = colourOf("text");
   pen.lineWidth = 1;
   pen.setLineDash([4, 4]);
-  pen.strokeRect(x(onset), LABEL, Math.max(1, x(onset + duration) - x(onset)), bottom - LABEL);
+  const left = Math.max(x(onset), GUTTER);
+  pen.strokeRect(left, LABEL, Math.max(1, x(onset + duration) - left), bottom - LABEL);
 }

@@ -1,7 +1,7 @@
 // A bed's present figures, as both the ward's rows and the bed's tiles show them.
 
-import { el } from "./dom.js";
-import { known, number, percent, word } from "./format.js";
+import { el, svg } from "./dom.js";
+import { known, number, percent, span, word } from "./format.js";
 
 const TREND_POINTS = 36;
 const HALF_HOUR_POINTS = 6;
@@ -9,12 +9,10 @@ const HALF_HOUR_POINTS = 6;
 const ARROW_FROM_PER_H = 5;
 const SPARK_TOP_PER_H = 30;
 
-export const isUrgent = (alert) => alert.name !== "signal_lost";
-export const alertTitle = (alert) => `${isUrgent(alert) ? "▲" : "◆"} ${word("alerts", alert.name)}`;
-
 export const tags = (bed) => [
   bed.simulated && el("span", { class: "tag" }, "Simulated"),
   bed.profile === "child" && el("span", { class: "tag" }, "Child: not validated"),
+  bed.reviewed && el("span", { class: "tag" }, "Reviewed"),
 ];
 
 export const value = (amount, unit, digits = 0) => [
@@ -23,12 +21,28 @@ export const value = (amount, unit, digits = 0) => [
   known(amount) && el("small", { class: "unit" }, unit),
 ];
 
+// SpO2 now and its recent lowest, each coloured by the bed's own alert limits.
+export function oxygen({ spo2, spo2_lowest, spo2_limits, last_spo2, last_spo2_age_s }) {
+  const reading = (amount, unit, kind = "") => {
+    const priority = known(amount) && Object.keys(spo2_limits).find((name) => amount < spo2_limits[name]);
+    return el("span", { class: `reading ${kind}`, "data-priority": priority }, number(amount, 0, unit));
+  };
+  const now = reading(spo2, "", "value");
+  const lowest = known(spo2_lowest) && el("small", { class: "under lowest" }, "lowest ", reading(spo2_lowest, "%"));
+  if (known(spo2)) return [now, " ", el("small", { class: "unit" }, "%"), lowest];
+  const last = known(last_spo2) && ["was ", reading(last_spo2, "%"), `, ${span(last_spo2_age_s)} ago`];
+  return [now, last && el("small", { class: "under" }, last), lowest];
+}
+
+export const interval = ({ ahi_low, ahi_high }) =>
+  known(ahi_low) ? `(${number(ahi_low)}–${number(ahi_high)})` : "(no interval)";
+
+export const grade = (index) => [index.severity_words, `, from ${word("sources", index.ahi_source)}`];
+
 export function ahi(bed) {
   const why = bed.withheld ? `Withheld. ${bed.withheld}` : "too little signal";
   if (!known(bed.ahi)) return [value(null), el("small", { class: "under" }, why)];
-  const interval = known(bed.ahi_low) ? `(${number(bed.ahi_low)}–${number(bed.ahi_high)})` : "(no interval)";
-  const source = el("span", { class: "source" }, `, from ${word("sources", bed.ahi_source)}`);
-  return [value(bed.ahi, interval, 1), el("small", { class: "under" }, bed.severity, source)];
+  return [value(bed.ahi, interval(bed), 1), el("small", { class: "under" }, grade(bed))];
 }
 
 export function trend(bed) {
@@ -46,8 +60,8 @@ function sparkline(rates) {
     const point = `${TREND_POINTS - rates.length + i} ${(19 - (18 * rate) / top).toFixed(1)}`;
     return known(rates[i - 1]) ? `L${point}` : `M${point}h0`;
   });
-  const box = { viewBox: `0 0 ${TREND_POINTS} 20`, preserveAspectRatio: "none", "aria-hidden": true };
-  return el("svg", { class: "spark", ...box }, el("path", { d: steps.join("") }));
+  const box = { viewBox: `0 0 ${TREND_POINTS} 20`, preserveAspectRatio: "none", "aria-hidden": "true" };
+  return svg("svg", { class: "spark", ...box }, svg("path", { d: steps.join("") }));
 }
 
 // `brief` names only the sensors in trouble, if there are many.

@@ -7,17 +7,20 @@ export const known = (value) => value !== null && value !== undefined;
 export const number = (value, digits = 0, unit = "") => (known(value) ? value.toFixed(digits) + unit : UNKNOWN);
 export const percent = (share, digits = 0) => number(known(share) ? share * 100 : null, digits, "%");
 export const word = (table, key) => (Object.hasOwn(WORDS[table], key) ? WORDS[table][key] : key);
+export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
 const minutes = new Intl.DateTimeFormat([], { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
 const seconds = new Intl.DateTimeFormat([], { timeStyle: "medium", hourCycle: "h23" });
 const days = new Intl.DateTimeFormat([], { dateStyle: "medium", timeStyle: "short", hourCycle: "h23" });
+const dates = new Intl.DateTimeFormat([], { day: "numeric", month: "short" });
 
 function stamp(format, unix) {
-  const date = new Date(unix * 1000);
-  return Number.isNaN(date.getTime()) ? UNKNOWN : format.format(date);
+  const moment = new Date(unix * 1000);
+  return Number.isNaN(moment.getTime()) ? UNKNOWN : format.format(moment);
 }
 
 export const clock = (unix, withSeconds = true) => stamp(withSeconds ? seconds : minutes, unix);
+export const date = (unix) => stamp(dates, unix);
 export const dateAndClock = (unix) => stamp(days, unix);
 
 export function span(s) {

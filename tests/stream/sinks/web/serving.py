@@ -7,8 +7,12 @@ from http.client import HTTPConnection
 from typing import NamedTuple
 from urllib.parse import urlencode
 
+import numpy as np
+
 from replay.chunk import Chunk
-from stream.core.messages import Packet
+from replay.recording import ArrayRecording
+from replay.simulator.sensors import DEFAULT_START
+from stream.core.messages import EndNight, Packet
 from stream.engine.config import Config
 from stream.runtime.app import build_service
 from stream.sinks.web.server import Web
@@ -17,6 +21,15 @@ from tests.support import wait_until
 
 TOKEN = "correct-horse-battery-staple"
 AWKWARD_NAME = "<img src=x onerror=alert(1)> =\"é&?%'"
+
+
+def oximeter(name, *stretches):
+    """A recording of these (percent, seconds), with the ramps and flicker of a real oximeter."""
+    corners_s = np.cumsum([0, *(part for _, seconds in stretches for part in (15, seconds - 15))])
+    levels = [stretches[0][0], *(percent for percent, _ in stretches for _ in range(2))]
+    values = np.interp(np.arange(corners_s[-1]), corners_s, levels).round()
+    values[::7] += 1
+    return ArrayRecording(name, DEFAULT_START, {"spo2": (1, values)}, simulated=True)
 
 
 class Reply(NamedTuple):
@@ -90,6 +103,13 @@ class Served(Running):
 
     def get(self, path, method="GET", **query):
         return fetch(self.port, path, method, **query)
+
+    def post(self, path, body, **query):
+        return fetch(self.port, path, "POST", body=json.dumps(body), **query)
+
+    def end(self, bed):
+        self.send(EndNight(bed))
+        wait_until(lambda: self.web.board.beds[bed].ended_at is not None)
 
     def rows(self):
         return {row["bed"]: row for row in self.get("/api/ward").json()["beds"]}

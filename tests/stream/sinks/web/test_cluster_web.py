@@ -4,9 +4,14 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from replay.simulator.sensors import simulate
+from stream.core.health import Health
+from stream.core.models import ModelSet
+from stream.sinks.report.settings import ReportSettings
+from stream.sinks.store.archive import find_archives
 from stream.sinks.web.cluster import ClusterWeb
+from stream.sinks.web.nights import History
 from stream.sinks.web.settings import TOKEN_VARIABLE
-from tests.stream.sinks.web.serving import AWKWARD_NAME, TOKEN, Running, Served, fetch
+from tests.stream.sinks.web.serving import AWKWARD_NAME, TOKEN, Running, Served, fetch, oximeter
 from tests.support import wait_until
 
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
@@ -27,8 +32,9 @@ def patience(monkeypatch):
 
 
 @contextmanager
-def gateway(urls):
-    site = ClusterWeb("0", None, lambda: urls)
+def gateway(urls, folder=None):
+    history = History(lambda: find_archives(folder) if folder else [], ModelSet(), ReportSettings())
+    site = ClusterWeb("0", None, lambda: urls, Health(), history)
     with Running() as loop:
         loop.start(site.open()).result()
         try:
@@ -69,18 +75,21 @@ def test_one_ward_covers_a_changing_list_of_workers():
         wait_until(lambda: ("calm", "ended") in states(get))
 
 
-def test_a_dead_workers_bed_is_stale_until_another_takes_it_up():
+def test_a_dead_workers_bed_is_stale_until_another_takes_it_up(tmp_path):
     with ExitStack() as doomed, Served() as heir:
-        worker = doomed.enter_context(Served())
+        worker = doomed.enter_context(Served(state=tmp_path / "worker-0"))
         worker.play(CALM)
-        with gateway([worker.url, heir.url]) as get:
+        with gateway([worker.url, heir.url], tmp_path) as get:
             assert states(get) == [("calm", "live")]
             doomed.close()
             wait_until(lambda: states(get) == [("calm", "stale")])
             bed = get("/api/bed", bed="calm").json()
             assert (bed["spo2"], bed["faults"]) == (None, {f"worker at {worker.url}": "does not answer"})
             assert get("/healthz").json()["workers"] == {worker.url: "down", heir.url: "ok"}
-            assert get("/api/night", bed="calm").status == 502
+            assert "does not answer" in get("/healthz").json()["unseen"]["calm"] == bed["unseen"]
+            assert bed["priority"] == "medium" and bed["last_spo2"] > 90
+            assert get("/api/night", bed="calm").json()["duration_s"] == 900
+            assert get("/api/ack", "POST", bed="calm", name="spo2_low").status == 502
             assert series(get, "apneastream_fault") == [
                 {"worker": f"127.0.0.1:{worker.port}", "part": "worker"}
             ]
@@ -97,3 +106,24 @@ def test_a_bed_on_two_workers_is_listed_once_by_the_one_that_heard_it_last():
         new.play(CALM, 0, 120)
         with gateway([old.url, new.url]) as get:
             assert [row["duration_s"] for row in get("/api/ward").json()["beds"]] == [120]
+
+
+def test_answers_notes_edits_and_history_reach_every_worker_and_retired_ones(tmp_path):
+    with Served(state=tmp_path / "worker-1") as retired:
+        retired.play(simulate("a", duration_s=120, roles=["spo2"], start=CALM.start - 86400))
+    with Served(state=tmp_path / "worker-0") as worker, gateway([worker.url], tmp_path) as get:
+        worker.play(oximeter("a", (96, 60), (86, 120)))
+        wait_until(lambda: states(get) == [("a", "live")])
+        acknowledged = get("/api/ack", "POST", bed="a", name="spo2_low").json()["acknowledged"]
+        assert get("/api/ward").json()["beds"][0]["alerts"][0]["acknowledged"] == acknowledged
+
+        worker.end("a")
+        assert get("/api/beds").json()[0]["nights"] == 2
+        for row in get("/api/nights", bed="a").json():
+            night = {"bed": "a", "night": row["night"]}
+            assert get("/api/note", "POST", body='{"text": "new mask"}', **night).status == 200
+            edit = get("/api/edits", "POST", body='{"op": "lights", "off": 30}', **night).json()
+            assert [found["id"] for found in get("/api/night", **night).json()["edits"]] == [edit["id"]]
+        assert [(r["note"], r["reviewed"]) for r in get("/api/nights").json()] == [("new mask", True)] * 2
+        assert get("/api/edits", "DELETE", **night).status == 200
+        assert [r["reviewed"] for r in get("/api/nights").json()] == [True, False]

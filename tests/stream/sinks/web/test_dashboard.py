@@ -8,15 +8,15 @@ from playwright.sync_api import expect
 
 from replay.recording import ArrayRecording
 from replay.simulator.sensors import simulate
+from stream.core.events import EVENT_KINDS, EventKind
 from stream.core.messages import Silence
+from stream.core.words import WORDS
 from stream.engine.scoring import packets
+from stream.operators.base import Operator
 from stream.sinks.report.figures import UNKNOWN
 from stream.sinks.web.settings import TOKEN_VARIABLE
-from tests import browser as fixtures
-from tests.stream.sinks.web.serving import AWKWARD_NAME, TOKEN, Served
+from tests.stream.sinks.web.serving import AWKWARD_NAME, TOKEN, Served, oximeter
 from tests.support import free_port
-
-browser, page = fixtures.browser, fixtures.page
 
 WORSENING = simulate("worse", seed=2, duration_s=4000, rate_per_h=[(0, 0), (900, 70)])
 SHORT = simulate("short", duration_s=60, roles=["spo2"])
@@ -24,7 +24,7 @@ PAINTED = """canvas => {
   const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
   const near = (i, colour) => colour.every((value, k) => Math.abs(data[i + k] - value) < 12);
   const count = (colour) => data.filter((_, i) => i % 4 === 0 && near(i, colour)).length;
-  return { spo2: count([0x7f, 0xb5, 0xc9]), apnea: count([0xe0, 0x82, 0x6f]) };
+  return { spo2: count([0x1b, 0x6f, 0x96]), apnea: count([0xbf, 0x3f, 0x27]) };
 }"""
 
 
@@ -46,7 +46,7 @@ def test_the_ward_follows_the_beds_without_a_reload(page, served):
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     page.goto(served.url)
-    expect(page.get_by_text("No beds yet")).to_be_visible()
+    expect(page.get_by_text("No bed is being watched")).to_be_visible()
     expect(page.get_by_text("Not a medical device")).to_be_visible()
     served.play(SHORT, bed="cot")
     served.play(WORSENING, 0, 800)
@@ -56,15 +56,15 @@ def test_the_ward_follows_the_beds_without_a_reload(page, served):
     expect(page.locator("#ward-caveats")).to_contain_text("children")
 
     served.play(WORSENING, 800, 4000)
-    expect(row(page, "worse").locator('[data-alert="rate_high"]')).to_have_text("▲ Many events")
+    expect(row(page, "worse").locator('[data-alert="rate_high"] .chip')).to_contain_text("Many events")
     expect(page.locator("#ward-rows .name a")).to_have_text(["worse", "cot"])
     expect(row(page, "worse").locator(".ahi .value")).to_have_text(f"{served.rows()['worse']['ahi']:.1f}")
     expect(row(page, "worse").locator(".rate")).to_contain_text("rising")
-    expect(page).to_have_title(re.compile("▲ 1"))
+    expect(page).to_have_title(re.compile("^[◆●] 1 "))
 
     served.send(Silence("cot", 4000))
     expect(row(page, "cot")).to_contain_text("No data for 1 h 7 min")
-    expect(row(page, "cot").locator(".spo2")).to_have_text(UNKNOWN)
+    expect(row(page, "cot").locator(".spo2")).to_have_text(re.compile(rf"^{UNKNOWN}was 9\d%, 1 h 7 min ago"))
     assert all(url.startswith(served.url) for url in requests)
 
 
@@ -74,7 +74,9 @@ def test_a_bed_shows_its_night_and_the_signals_around_an_event(page, served):
     page.get_by_role("link", name=AWKWARD_NAME).click()
     expect(page.locator("#bed-name")).to_have_text(AWKWARD_NAME)
     expect(page.locator("main img")).to_have_count(0)
-    expect(page.locator("#methods")).to_contain_text("Breathing sensors")
+    expect(page.locator("#methods")).to_be_hidden()
+    page.get_by_text("Other estimates").click()
+    expect(page.locator("#methods")).to_contain_text("Breathing sensors", use_inner_text=True)
     served.play(WORSENING, 3700, 3900, bed=AWKWARD_NAME)
     night = served.get("/api/night", bed=AWKWARD_NAME).json()
     expect(page.locator("#event-rows tr")).to_have_count(len(night["events"]))
@@ -174,3 +176,37 @@ def test_an_estimate_withheld_for_an_irregular_rhythm_says_why(page, served):
     row(page, "irregular").click()
     expect(page.locator("#methods tr").first).to_have_text(re.compile("Heartbeat model.*irregular.*withheld"))
     expect(page.locator("#event-empty")).to_contain_text("cannot be seen")
+
+
+def test_the_pages_follow_the_theme_and_put_readings_first_on_a_phone(page, served):
+    served.play(oximeter("low", (96, 60), (61, 60), (94, 20)))
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(served.url)
+    for scheme, colour in (("light", "rgb(244, 245, 247)"), ("dark", "rgb(12, 14, 18)")):
+        page.emulate_media(color_scheme=scheme)
+        expect(page.locator("body")).to_have_css("background-color", colour)
+    for reading, alert in (("#ward .spo2", "#ward .alert"), (".tile", "#bed-alerts .alert")):
+        tops = [page.locator(part).first.bounding_box()["y"] for part in (reading, alert)]
+        assert tops[0] < tops[1] < 400 and fits(page)
+        page.goto(f"{served.url}/#bed=low")
+        expect(page.locator("#bed-alerts .alert").first).to_be_visible()
+
+
+class Noises(Operator):
+    name = "noises"
+    needs = (("spo2",),)
+
+    def process(self, frame):
+        for kind, onset in (("snore", 10), ("<i>cough</i>", 30)):
+            frame.emit("event", frame.end, kind=kind, onset=onset, duration=10)
+
+
+def test_a_new_kind_of_event_shows_whether_or_not_it_is_declared(page, monkeypatch):
+    monkeypatch.setitem(EVENT_KINDS, "snore", EventKind("Snoring spell", ("breathing",), causes=("nasal",)))
+    monkeypatch.setitem(WORDS["kinds"], "snore", "Snoring spell")
+    with Served(plugins={"operators": [f"{__name__}:Noises"]}) as served:
+        served.play(oximeter("a", (96, 60)))
+        page.goto(f"{served.url}/#bed=a")
+        expect(page.locator("#event-rows td:nth-child(3)")).to_have_text(["<i>cough</i>", "Snoring spell"])
+        expect(page.locator("#event-kind option")).to_contain_text(["Snoring spells", "<i>cough</i>s"])
+        expect(page.locator("#edit-kind option")).to_contain_text(["Snoring spell, nasal"])

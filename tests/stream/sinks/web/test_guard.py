@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+import traceback
 
 import pytest
 from aiohttp import web
@@ -16,10 +17,6 @@ from tests.stream.sinks.web.serving import TOKEN, Served, fetch
 
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 FORM = {"Content-Type": "application/x-www-form-urlencoded"}
-PRIVATE_ROUTES = ["/metrics", "/static/app.js"] + [
-    f"/api/{name}"
-    for name in ("ward", "bed", "live", "night", "signals", "report", "events.csv", "events.edf")
-]
 
 
 @pytest.fixture(autouse=True)
@@ -91,8 +88,10 @@ def test_beyond_loopback_an_unknown_host_name_needs_the_bearer_token(monkeypatch
 
 def test_a_token_comes_from_a_file_and_is_never_quoted(tmp_path):
     path = tmp_path / "token"
-    with pytest.raises(InputError, match="token_file"):
-        guard("80", token_file=str(path))
+    for mistake in (TOKEN, f"~{TOKEN}", f"{TOKEN}\0", TOKEN * 20):
+        with pytest.raises(InputError, match="not the token itself") as refusal:
+            guard("80", token_file=mistake)
+        assert TOKEN not in "".join(traceback.format_exception(refusal.value))
     for unusable in ("", "hunter2"):
         path.write_text(unusable)
         with pytest.raises(InputError, match="16 or more") as refusal:
@@ -122,10 +121,18 @@ def test_host_and_origin_are_checked():
         assert served.service.health.problems == {"http_host": 2, "http_origin": 5}
 
 
-def test_every_route_about_beds_needs_the_token(locked):
+def statuses(served, headers):
+    """Of every route that the server has for beds, so that a new one cannot be forgotten."""
+    routes = [(r.method, r.path) for r in served.web.routes() if r.path.startswith(("/api/", "/metrics"))]
+    assert {("POST", "/api/ack"), ("POST", "/api/note"), ("DELETE", "/api/edits")} < set(routes)
+    return {fetch(served.port, path, method, headers, bed="a").status for method, path in routes}
+
+
+def test_every_route_about_beds_needs_the_token_and_its_own_origin(locked):
     for headers in ({}, {"Authorization": "Bearer wrong"}, {"Cookie": f"apneastream_0={TOKEN}"}):
-        assert {fetch(locked.port, path, headers=headers, bed="a").status for path in PRIVATE_ROUTES} == {401}
-        assert fetch(locked.port, "/api/end-night", "POST", headers, bed="a").status == 401
+        assert statuses(locked, headers) == {401}
+        assert fetch(locked.port, "/static/app.js", headers=headers).status == 401
+    assert statuses(locked, BEARER | {"Origin": "http://other.example"}) == {403}
     assert fetch(locked.port, "/metrics", headers=BEARER).status == 200
     assert fetch(locked.port, "/healthz").json() == {"status": "ok"}
     assert "provider" in fetch(locked.port, "/healthz", headers=BEARER).json()

@@ -7,8 +7,8 @@ import pytest
 from replay.chunk import Chunk
 from replay.errors import InputError
 from replay.simulator.sensors import simulate
-from stream.core.messages import Packet
-from tests.stream.sinks.web.serving import AWKWARD_NAME, Served
+from stream.core.messages import Packet, Silence
+from tests.stream.sinks.web.serving import AWKWARD_NAME, Served, oximeter
 from tests.support import wait_until
 
 NIGHT = simulate(AWKWARD_NAME, seed=1, duration_s=3000, rate_per_h=60)
@@ -35,6 +35,18 @@ def test_health_names_faults_and_the_provider_in_use(served):
     assert (health["status"], health["faults"]) == ("degraded", {"store": "the disk is full"})
 
 
+def test_health_is_not_ok_while_a_bed_cannot_be_seen():
+    with Served() as served:
+        served.play(oximeter("a", (96, 60), (71, 30)))
+        served.send(Silence("a", 4000))
+        wait_until(lambda: served.rows()["a"]["state"] == "stale")
+        row, health = served.rows()["a"], served.get("/healthz").json()
+        assert (health["status"], health["unseen"]) == ("degraded", {"a": row["unseen"]})
+        assert (row["spo2"], row["spo2_lowest"], row["last_spo2"]) == (None, None, 71)
+        served.end("a")
+        assert served.get("/healthz").json()["status"] == "ok"
+
+
 def test_metrics_are_served_as_prometheus_text(served):
     reply = served.get("/metrics")
     assert reply.headers["Content-Type"].startswith("text/plain; version=0.0.4")
@@ -44,7 +56,7 @@ def test_metrics_are_served_as_prometheus_text(served):
 def test_the_ward_the_bed_and_the_night_agree(served):
     row = served.rows()[AWKWARD_NAME]
     bed, night = served.get("/api/bed", **BED).json(), served.get("/api/night", **BED).json()
-    assert row["simulated"] and row["alerts"][0]["name"] == "rate_high"
+    assert row["simulated"] and "rate_high" in [alert["name"] for alert in row["alerts"]]
     assert row["ahi"] == bed["index"]["ahi"] == night["trend"]["ahi"][-1] == pytest.approx(60, abs=10)
     assert len(night["events"]) == sum(bed["index"]["counts"].values())
     assert bed["traces"]["spo2"]["values"][-1] == row["spo2"]

@@ -1,0 +1,117 @@
+// Stored nights: one bed's trend and table, and the page that lists every bed's.
+
+import { address, byId, el, fill, mirror, set } from "./dom.js";
+import { change, request } from "./feed.js";
+import { grade, interval, tags } from "./figures.js";
+import { counted, dateAndClock, known, number } from "./format.js";
+import { FIGURES, plots } from "./trend.js";
+import { DECLARED } from "./words.js";
+
+const RELOAD_EVERY_MS = 30000;
+const OPEN_BEDS = 5;
+const LISTED_BEDS = 100;
+
+export class Nights {
+  node = el("div", { class: "nights" });
+  #problem = el("p", { class: "notice", hidden: "" });
+  #plots = el("div");
+  #rows = el("tbody");
+
+  constructor(bed) {
+    this.bed = bed;
+    const titles = ["Night", "AHI (90% interval)", ...FIGURES.slice(1).map(({ short }) => short), "Note"];
+    const head = el("thead", {}, el("tr", {}, titles.map((title) => el("th", {}, title))));
+    this.node.append(this.#problem, this.#plots, el("div", { class: "scroll" }, el("table", {}, head, this.#rows)));
+  }
+
+  // `current` is the id of the night that the page is about.
+  async load(current = this.current) {
+    this.current = current;
+    const nights = await request("nights", { bed: this.bed }).catch((error) => {
+      fill(this.#problem, `◆ The stored nights could not be loaded. ${error.message}`);
+    });
+    this.#problem.hidden = Boolean(nights);
+    if (!nights) return;
+    // They come in the order of arrival, and files may have been brought in at any time.
+    nights.sort((a, b) => a.start - b.start);
+    fill(this.#plots, nights, () => plots(nights));
+    const create = (night) => this.#newRow(night);
+    mirror(this.#rows, [...nights].reverse(), ({ night }) => night, create, (row, night) => this.#showRow(row, night));
+  }
+
+  #newRow({ bed, night, start }) {
+    const onchange = async ({ target }) => {
+      const saved = await change("note", { bed, night }, "POST", { text: target.value });
+      target.classList.toggle("unsaved", !saved);
+      if (saved) this.load();
+    };
+    const about = { "aria-label": `Note for ${dateAndClock(start)}`, placeholder: "Add a note" };
+    const note = el("input", { ...about, maxlength: DECLARED.note_length, dir: "auto", onchange });
+    const figures = FIGURES.slice(1).map(({ short }) => el("td", { "data-label": short }));
+    return el("tr", {}, el("td", { class: "when" }), el("td", { class: "index" }), figures, el("td", { class: "note" }, note));
+  }
+
+  #showRow(row, night) {
+    const [when, index, ...rest] = set(row, { "aria-current": night.night === this.current && "true" }).children;
+    fill(when, night, () => [
+      el("a", { href: address(night.bed, night.night) }, dateAndClock(night.start)),
+      night.state !== "ended" && el("span", { class: "tag" }, night.state),
+      tags(night),
+    ]);
+    fill(index, night, () => [
+      el("strong", {}, number(night.ahi, 1)),
+      known(night.ahi) && el("small", {}, ` ${interval(night)} `, grade(night)),
+      night.ahi_note && el("small", { class: "under bad" }, night.ahi_note),
+    ]);
+    FIGURES.slice(1).forEach(({ key, digits, unit }, i) => fill(rest[i], number(night[key], digits, unit)));
+    const note = row.querySelector("input");
+    if (note !== document.activeElement && !note.classList.contains("unsaved")) note.value = night.note ?? "";
+  }
+}
+
+let beds = [];
+let loadedAt = -Infinity;
+const shown = new WeakMap();
+
+byId("history-filter").addEventListener("input", list);
+
+// Call it every few seconds: it reloads when that is due.
+export async function showHistory(visible) {
+  byId("history").hidden = !visible;
+  if (!visible) loadedAt = -Infinity;
+  if (!visible || performance.now() - loadedAt < RELOAD_EVERY_MS) return;
+  loadedAt = performance.now();
+  try {
+    beds = await request("beds");
+  } catch (error) {
+    loadedAt = -Infinity;
+    return fill(byId("history-summary"), `◆ They could not be loaded. ${error.message}`);
+  }
+  for (const panel of byId("history-beds").children) if (panel.open) shown.get(panel)?.load();
+  list();
+}
+
+function list() {
+  const wanted = byId("history-filter").value.trim().toLowerCase();
+  const found = beds.filter(({ bed }) => bed.toLowerCase().includes(wanted));
+  const nights = found.reduce((sum, bed) => sum + bed.nights, 0);
+  const more = found.length > LISTED_BEDS ? ` The ${LISTED_BEDS} most recent beds are listed: search for another.` : "";
+  const summary = `${counted(nights, "night")} of ${counted(found.length, "bed")}.${more}`;
+  fill(byId("history-summary"), beds.length ? summary : "None yet.");
+  byId("history-filter").hidden = beds.length < 2;
+  const create = (bed) => newPanel(bed.bed, found.indexOf(bed) < OPEN_BEDS);
+  mirror(byId("history-beds"), found.slice(0, LISTED_BEDS), ({ bed }) => bed, create, (panel, bed) =>
+    fill(panel.firstChild, bed, () => [
+      el("strong", {}, el("bdi", {}, bed.bed)),
+      el("small", {}, `${counted(bed.nights, "night")}, the latest ${dateAndClock(bed.latest_start)}`),
+    ]),
+  );
+}
+
+function newPanel(bed, open) {
+  const nights = new Nights(bed);
+  const ontoggle = ({ target }) => target.open && nights.load();
+  const panel = el("details", { class: "panel", "data-stored": bed, open, ontoggle }, el("summary"), nights.node);
+  shown.set(panel, nights);
+  return panel;
+}
