@@ -18,7 +18,8 @@ MAX_SIGNALS = 1024
 MAX_RECORD_BYTES = 64 << 20
 READ_BYTES = 1 << 20  # per read, so that unused channels cost no memory
 SUFFIXES = (".edf", ".bdf", ".rec", ".wmedf")
-_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
+FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _ONSET = re.compile(rb"[+-]?\d{1,20}(?:[.,]\d*)?(?=[\x14\x15])")
 _ANNOTATION = re.compile(rb"([+-]\d{1,20}(?:[.,]\d*)?)(?:\x15(\d{1,20}(?:[.,]\d*)?))?\x14([^\x00]*)")
 
@@ -130,7 +131,7 @@ class EdfFile:
         if len(raw) < 256 * count:
             raise self._truncated(f"it ends inside the header of its {count} signals")
         columns, at = [], 0
-        for width in _FIELD_WIDTHS:
+        for width in FIELD_WIDTHS:
             columns.append([raw[at + width * index : at + width * (index + 1)] for index in range(count)])
             at += width * count
         signals, at = [], 0
@@ -240,10 +241,9 @@ def _number(raw: bytes) -> float:
 
 
 def _day(text: str, identification: str) -> date | None:
-    months = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
     candidates = []
-    if (full := re.match(r"STARTDATE (\d\d?)-(\w{3})-(\d{4})", identification.upper())) and full[2] in months:
-        candidates.append((int(full[3]), months.index(full[2]) + 1, int(full[1])))
+    if (full := re.match(r"STARTDATE (\d\d?)-(\w{3})-(\d{4})", identification.upper())) and full[2] in MONTHS:
+        candidates.append((int(full[3]), MONTHS.index(full[2]) + 1, int(full[1])))
     if short := re.fullmatch(r"(\d\d?)\D+(\d\d?)\D+(\d\d?)", text):
         day, month, year = map(int, short.groups())
         year += 1900 if year >= 85 else 2000

@@ -2,13 +2,12 @@
 
 import math
 import os
-import warnings
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
-from replay.base import BLOCK_S, OWN_MARK, SIMULATED_MARK, Recording, bed_name
+from replay.base import BLOCK_S, SIMULATED_MARK, Recording, bed_name
+from replay.edf.header import RECORD_COUNT_AT, SignalHeader, header, onsets
 from replay.errors import InputError
 from replay.roles import UNITS
 
@@ -75,33 +74,22 @@ def _physical_ranges(recording: Recording) -> dict[str, tuple[float, float]]:
 
 
 def _write_signals(recording: Recording, path: Path) -> None:
-    import pyedflib
-
     channels = {role: channel for role, channel in recording.channels.items() if role != "rr"}
     record_s = _record_s({role: channel.rate_hz for role, channel in channels.items()})
     ranges = _physical_ranges(recording)
-    with pyedflib.EdfWriter(str(path), len(channels), pyedflib.FILETYPE_EDFPLUS) as writer:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Forcing a specific record_duration")
-            writer.setDatarecordDuration(record_s)
-        writer.setSignalHeaders(
-            [
-                {
-                    "label": role,  # the source's label may have needed --channel
-                    "dimension": channel.unit.replace("µ", "u").encode("ascii", "ignore").decode()[:8],
-                    "sample_frequency": channel.rate_hz,
-                    "physical_min": ranges[role][0],
-                    "physical_max": ranges[role][1],
-                    "digital_min": LOST,
-                    "digital_max": DIGITAL_MAX,
-                    "transducer": "",
-                    "prefilter": "",
-                }
-                for role, channel in channels.items()
-            ]
+    signals = [
+        SignalHeader(
+            role,  # the source's label may have needed --channel
+            channel.unit.replace("µ", "u").encode("ascii", "ignore").decode()[:8],
+            ranges[role],
+            (LOST, DIGITAL_MAX),
+            round(channel.rate_hz * record_s),
         )
-        writer.setEquipment(SIMULATED_MARK if recording.simulated else OWN_MARK)
-        writer.setStartdatetime(datetime.fromtimestamp(math.floor(recording.start)))
+        for role, channel in channels.items()
+    ]
+    with path.open("wb") as file:
+        file.write(header(signals, recording.start, record_s, -1, recording.simulated))
+        written = 0
         for since, until, chunks in recording.slices(record_s * math.ceil(BLOCK_S / record_s)):
             records = math.ceil((until - since) / record_s - 1e-5)
             digital = {
@@ -112,9 +100,12 @@ def _write_signals(recording: Recording, path: Path) -> None:
                 if role in digital:
                     place = digital[role][math.floor((t - since) * rate_hz + 0.01) :][: len(values)]
                     place[:] = _digital(values[: len(place)], *ranges[role])
-            for record in np.hstack([samples.reshape(records, -1) for samples in digital.values()]):
-                if writer.blockWriteDigitalShortSamples(record) < 0:
-                    raise OSError("the disk may be full")
+            stamps = onsets(range(written * record_s, (written + records) * record_s, record_s))
+            rows = np.hstack([*(samples.reshape(records, -1) for samples in digital.values()), stamps])
+            file.write(rows.astype("<i2").tobytes())
+            written += records
+        file.seek(RECORD_COUNT_AT)
+        file.write(f"{written:<8}".encode())
 
 
 def _digital(values: np.ndarray, low: float, high: float) -> np.ndarray:

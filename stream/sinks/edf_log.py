@@ -1,23 +1,24 @@
 """An EDF+ file that grows by the second and is valid after every write.
 
-pyedflib lays out the file. It can neither reopen one after a restart nor hold more than 64 open, so
-data records are appended here, and the header's count is brought up to date after them.
+Libraries for EDF cannot reopen a file after a restart, so data records are appended here, and the header's
+count is brought up to date after them.
 """
 
+import contextlib
 import math
 import os
-import threading
+import sys
 from collections.abc import Mapping
-from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from replay.edf.file import EdfFile, Signal
-from replay.edf.recording import OWN_MARK, SIMULATED_MARK
+from replay.edf.header import RECORD_COUNT_AT, SignalHeader, header, onsets
 from replay.roles import UNITS
 from stream.core.frame import GRID_HZ
+from stream.sinks.files import make_private
 
 # The digital minimum marks a lost sample.
 LOST, FULL = -32000, 32000
@@ -26,9 +27,7 @@ LOST, FULL = -32000, 32000
 GLITCH_RANGES = 16
 GLITCH_S = 2
 SETTLE_S = 60
-_COUNT_AT = 236
 _BLOCK_S = 600
-_pyedflib_lock = threading.Lock()  # its table of open files is global
 
 
 class Scale(NamedTuple):
@@ -125,6 +124,7 @@ class EdfLog:
 
     def _resume(self, file: EdfFile) -> None:
         self._file, self._seconds = file, file.records
+        make_private(file.path)
         os.truncate(file.path, file.data_at + file.records * file.record_bytes)  # a record cut off by a crash
         for role, signal in _by_role(file).items():
             low = float(f"{signal.offset + LOST * signal.gain:.7g}")
@@ -159,41 +159,25 @@ class EdfLog:
         return EdfFile(self.path)
 
     def _write_header(self, path: Path, scales: dict[str, Scale]) -> None:
-        import pyedflib
-
-        headers: list[dict[str, Any]] = [
-            {
-                "label": role,
-                "dimension": UNITS.get(role, f"x1e{scale.exponent}" if scale.exponent else ""),
-                "sample_frequency": GRID_HZ[role],
-                # pyedflib counts the ".0" of a whole number against the eight characters.
-                "physical_min": int(scale.low) if scale.low == int(scale.low) else scale.low,
-                "physical_max": int(scale.high) if scale.high == int(scale.high) else scale.high,
-                "digital_min": LOST,
-                "digital_max": FULL,
-                "transducer": "",
-                "prefilter": "",
-            }
+        signals = [
+            SignalHeader(
+                role,
+                UNITS.get(role, f"x1e{scale.exponent}" if scale.exponent else ""),
+                (scale.low, scale.high),
+                (LOST, FULL),
+                GRID_HZ[role],
+            )
             for role, scale in scales.items()
         ]
-        clock = datetime.fromtimestamp(math.floor(self._start))
-        with _pyedflib_lock, pyedflib.EdfWriter(str(path), len(headers), pyedflib.FILETYPE_EDFPLUS) as writer:
-            writer.setSignalHeaders(headers)
-            writer.setEquipment(SIMULATED_MARK if self._simulated else OWN_MARK)
-            # A device without a clock counts from 1970, which EDF cannot say.
-            writer.setStartdatetime(clock if 1985 <= clock.year <= 2084 else datetime(1985, 1, 1))
-            record = np.full(sum(GRID_HZ[role] for role in scales), LOST, np.int16)
-            if writer.blockWriteDigitalShortSamples(record) < 0:
-                raise OSError("the disk may be full")
+        make_private(path)
+        path.write_bytes(header(signals, self._start, 1, 0, self._simulated))
 
     def _put(self, file: EdfFile, first_s: int, seconds: int, signals: Mapping[str, np.ndarray]) -> None:
         records = np.full((seconds, file.record_bytes // 2), LOST, "<i2")
         for signal in file.signals:
             place = records[:, signal.at // 2 : signal.at // 2 + signal.per_record]
             if signal.is_annotations:
-                fraction = f"{min(self._start % 1, 0.9999):.4f}"[1:].rstrip("0").rstrip(".")
-                onsets = [f"+{first_s + i}{fraction}\x14\x14" for i in range(seconds)]
-                place[:] = np.array(onsets, f"S{2 * signal.per_record}").view("<i2").reshape(seconds, -1)
+                place[:] = onsets(range(first_s, first_s + seconds), self._start % 1, signal.per_record)
             elif (values := signals.get(signal.label)) is not None:
                 steps = (values.astype(np.float64) / 10.0 ** _exponent(signal) - signal.offset) / signal.gain
                 steps = np.where(np.isfinite(steps), steps.round().clip(LOST + 1, FULL), LOST)
@@ -202,7 +186,7 @@ class EdfLog:
         with open(file.path, "r+b") as out:
             out.seek(file.data_at + first_s * file.record_bytes)
             out.write(records.tobytes())
-            out.seek(_COUNT_AT)
+            out.seek(RECORD_COUNT_AT)
             out.write(f"{total:<8}".encode())
         self._seconds = total
 
@@ -210,6 +194,11 @@ class EdfLog:
 def sync(path: Path) -> None:
     with open(path, "r+b") as file:
         os.fsync(file.fileno())
+        if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
+            import fcntl
+
+            with contextlib.suppress(OSError):  # Not every file system has it.
+                fcntl.fcntl(file, fcntl.F_FULLFSYNC)
 
 
 def _by_role(file: EdfFile) -> dict[str, Signal]:

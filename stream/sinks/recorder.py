@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from replay.edf.recording import SIMULATED_MARK
+from replay.base import SIMULATED_MARK
 from replay.errors import InputError
 from stream.core.frame import GRID_HZ, Frame
 from stream.core.health import Health
@@ -18,7 +18,7 @@ from stream.core.messages import Night, Output
 from stream.core.settings import Settings
 from stream.sinks.base import Sink
 from stream.sinks.edf_log import EdfLog, sync
-from stream.sinks.files import file_stem
+from stream.sinks.files import file_stem, make_private
 
 # After a failure, such as a full disk. Reopening reads the whole file, so it is not tried every second.
 RETRY_S = 10.0
@@ -44,12 +44,15 @@ class _IntervalLog:
             else:
                 self._last_s = float(lines[-1].partition(b",")[0])
                 self._header = ""
+            make_private(path)
             os.truncate(path, sum(map(len, lines)))  # a line cut off by a crash
 
     def write(self, rows: np.ndarray) -> None:
         # After a crash, seconds that are already here come again.
         rows = rows[(rows[:, 0].round(4) > self._last_s) & np.isfinite(rows[:, 1])]
         if len(rows):
+            if self._header:
+                make_private(self.path)
             with self.path.open("a", encoding="ascii", newline="") as file:
                 file.write(
                     self._header + "".join(f"{at_s:.4f},{rr_ms:.9g}\n" for at_s, rr_ms in rows.tolist())
@@ -91,7 +94,7 @@ class Recorder(Sink):
 
     async def open(self) -> None:
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(
                 f"cannot record to {self._folder} ({error.strerror}). Choose another folder."

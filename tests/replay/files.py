@@ -1,5 +1,6 @@
 """Files made by code, and what the readers' tests ask of a recording."""
 
+import struct
 from collections import defaultdict
 from datetime import datetime, timedelta
 
@@ -74,3 +75,16 @@ def oximetry(start=EVENING, count=600, step_s=1):
 def table(rows, header="time,spo2,pulse", row="{0:%Y-%m-%dT%H:%M:%S},{1},{2}"):
     format_row = row.format if isinstance(row, str) else row
     return "\n".join([header, *(format_row(*cells) for cells in rows)]) + "\n"
+
+
+def breathing(seconds, rate_hz):
+    return np.sin(np.arange(seconds * rate_hz) / rate_hz * 2 * np.pi / 4.3)
+
+
+def viatom(spo2, pulse, step_s=4, version=3, size=None):
+    """The bytes of a ring's file that begins at EVENING. SpO2 of 255 is a finger that is out."""
+    rows = b"".join(bytes([s, p, 255 * (s == p == 255), 0, 0]) for s, p in zip(spo2, pulse, strict=True))
+    head = struct.pack(
+        "<HH5BII", version, *EVENING.timetuple()[:6], size or 40 + len(rows), len(spo2) * step_s
+    )
+    return head.ljust(40, b"\0") + rows

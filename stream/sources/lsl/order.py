@@ -21,6 +21,33 @@ PATIENCE_S, PLAYBACK_PATIENCE_S = 3.0, 15.0
 # Stamps of a regular stream may stray this far, or half a sample, before it means a gap.
 JITTER_S = 0.25
 CLOCK_RESET_S = 1.0
+# Samples stamped on arrival have a gap only where they come this late, and a new clock where this early.
+LATE_BURST_S, EARLY_BURST_S = 2.0, 10.0
+# How much faster or slower than its nominal rate such a stream is followed.
+MAX_DRIFT = 0.005
+
+
+class _Bursts:
+    """Times for a regular stream whose samples are stamped on arrival, many at one instant.
+
+    The samples are counted, so that none lands on another. The stamps only steer the count and show gaps.
+    """
+
+    def __init__(self, period_s: float, next_sample: float) -> None:
+        self._period_s = period_s
+        self._next = next_sample
+
+    def place(self, stamps: np.ndarray) -> np.ndarray:
+        since_first_s = np.arange(len(stamps)) * self._period_s
+        duration_s = len(stamps) * self._period_s
+        latest = float(np.min(stamps - since_first_s))  # no sample is stamped before it is taken
+        late_s = latest - self._next
+        if -EARLY_BURST_S - duration_s < late_s < max(LATE_BURST_S, 2.5 * self._period_s):
+            first = self._next + min(max(late_s / EARLY_BURST_S, -MAX_DRIFT), MAX_DRIFT) * duration_s
+        else:
+            first = latest
+        self._next = first + duration_s
+        return first + since_first_s
 
 
 class Track:
@@ -33,6 +60,7 @@ class Track:
         self.ended = False
         self.newest = -math.inf
         self._runs: deque[tuple[np.ndarray, np.ndarray]] = deque()
+        self._bursts: _Bursts | None = None
         self._lag_s = math.inf
         self._waited_since: float | None = None
 
@@ -43,6 +71,8 @@ class Track:
         if self.stream.rate_hz and set(self.stream.columns) != {"rr"}:
             period_s = 1 / self.stream.rate_hz
             breaks |= steps_s > period_s + max(period_s / 2, JITTER_S)
+            if bursts := self._bursts_in(times, period_s):
+                times = np.concatenate(list(map(bursts.place, np.split(times, np.flatnonzero(breaks) + 1))))
         edges = np.flatnonzero(breaks) + 1
         for run_times, run_rows in zip(np.split(times, edges), np.split(rows, edges), strict=True):
             self._runs.append((np.maximum.accumulate(run_times), run_rows))
@@ -54,6 +84,13 @@ class Track:
             self._waited_since = None
         if catching_up or lag_s > self._lag_s:
             self._lag_s = lag_s
+
+    def _bursts_in(self, stamps: np.ndarray, period_s: float) -> _Bursts | None:
+        if self._bursts is None and not self.stream.playback:
+            steps_s = np.diff(stamps, prepend=self.newest)
+            if np.any((steps_s < period_s / 4) & (steps_s > -CLOCK_RESET_S)):
+                self._bursts = _Bursts(period_s, self.newest + period_s)
+        return self._bursts
 
     @property
     def oldest(self) -> float:

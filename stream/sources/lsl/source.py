@@ -104,14 +104,17 @@ class LslSource(Source):
         feed = None
         try:
             stream = await self._in_thread(lambda: read_stream(info, self._settings))
+            feed = self._admit(uid, stream) if stream.columns else None
+            for reason in stream.passed_over[:UNUSED_STREAM_HINTS] if feed or not stream.columns else ():
+                log.warning("LSL stream %r: %s. [[lsl.map]] can name it all the same", stream.name, reason)
             if not stream.columns:
-                if self._hints_left:
+                if self._hints_left and not stream.passed_over:
                     self._hints_left -= 1
                     log.info(
                         "LSL stream %r is not used: it has no channel with a role. [[lsl.map]] can name one",
                         stream.name,
                     )
-            elif feed := self._admit(uid, stream):
+            elif feed:
                 feed.inlet, feed.correction_s = await self._in_thread(lambda: self._open(info, stream))
                 feed.heard_at = time.monotonic()
                 log.info("LSL stream %r gives bed %s: %s", stream.name, stream.bed, ", ".join(stream.columns))

@@ -1,14 +1,19 @@
 """What an LSL stream is: which bed it belongs to, and which roles its channels have."""
 
+import contextlib
+import math
 import re
+import sys
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 import msgspec
 
+from replay.base import too_slow
 from replay.errors import InputError
 from replay.roles import ROLES
+from replay.sensors import NAME_SEPARATORS, Sensor, claim, scale_of, stream_sensors
 from replay.signal_names import find_label, listed, recognise
 from stream.core.bed_names import as_bed_name, check_bed_name
 from stream.core.limits import MAX_RATE_HZ, MIN_RATE_HZ
@@ -16,8 +21,6 @@ from stream.core.settings import Settings
 
 MAX_STREAM_CHANNELS = 512
 PLAYBACK_FORMAT = 1
-_SEPARATORS = r"\s_.:/\-"
-_SECONDS = ("s", "sec", "second", "seconds")
 
 
 class StreamMap(Settings, frozen=True):
@@ -80,14 +83,22 @@ class Stream(NamedTuple):
     rate_hz: float
     columns: dict[str, Column]
     playback: Playback | None
+    #: Why channels did not get the role that their names suggest.
+    passed_over: tuple[str, ...] = ()
 
 
 def load_pylsl() -> Any:
     try:
-        import pylsl
-    except (ImportError, RuntimeError, OSError) as error:
+        # pylsl prints about a library that does not suit it, and standard output may be carrying records.
+        with contextlib.redirect_stdout(sys.stderr):
+            import pylsl
+    except (ImportError, RuntimeError, OSError, AttributeError) as error:
         cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"LSL cannot be loaded ({cause}). Install liblsl, or set PYLSL_LIB.") from None
+        raise InputError(
+            f"LSL cannot be loaded ({cause}). On some machines, such as a Raspberry Pi, pylsl comes without "
+            "its library: install liblsl (conda install -c conda-forge liblsl, or build it from source), and "
+            "set PYLSL_LIB to the path of its file."
+        ) from None
     return pylsl
 
 
@@ -96,38 +107,42 @@ def describe(info: Any, settings: LslSettings) -> Stream:
     name, count, rate_hz = info.name(), info.channel_count(), info.nominal_srate()
     rule = next((rule for rule in settings.map if fnmatchcase(name, rule.name)), StreamMap(name))
     description = info.desc()
-    labels, types, units = _channel_fields(description, min(count, MAX_STREAM_CHANNELS))
+    channels = _channel_fields(description, min(count, MAX_STREAM_CHANNELS))
+    sensors, passed_over = stream_sensors(name, info.type(), rate_hz, channels), list[str]()
     if info.channel_format() == load_pylsl().cf_string:
         positions = {}
     elif rule.channels is not None:
+        labels = [sensor.label for sensor in sensors]
         positions = {role: _named_position(wanted, labels) for role, wanted in rule.channels.items()}
+        for role in positions:
+            if fault := too_slow(role, rate_hz or math.inf):
+                raise InputError(f"it {fault}. Under [[lsl.map]], name another stream.")
     else:
-        positions = _recognised_positions(name, info.type(), labels, types)
+        positions, passed_over = _recognised_positions(sensors)
     usable_rate = rate_hz == 0 or MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ
-    if positions and not (usable_rate and count <= MAX_STREAM_CHANNELS):
+    if (positions or passed_over) and not (usable_rate and count <= MAX_STREAM_CHANNELS):
         raise InputError(
             f"it has {count} channels at {rate_hz:g} Hz, and the limits are {MAX_STREAM_CHANNELS} and "
             f"{MIN_RATE_HZ:g} to {MAX_RATE_HZ:g} Hz. Send the channels with a role in a stream of their own."
         )
-    columns = {
-        role: Column(at, 1000.0 if role == "rr" and units[at].lower() in _SECONDS else 1.0)
-        for role, at in positions.items()
-    }
+    columns = {role: Column(at, scale_of(role, sensors[at].unit)) for role, at in positions.items()}
     declared = description.child_value("bed") or description.child("subject").child_value("id")
     bed = rule.bed or settings.bed or as_bed_name(declared or _without_role(name) or info.hostname())
-    return Stream(name, info.source_id(), bed, rate_hz, columns, Playback.read(description))
+    return Stream(
+        name, info.source_id(), bed, rate_hz, columns, Playback.read(description), tuple(passed_over)
+    )
 
 
-def _channel_fields(description: Any, count: int) -> tuple[list[str], list[str], list[str]]:
+def _channel_fields(description: Any, count: int) -> list[tuple[str, str, str]]:
+    """Each channel's label, type and unit."""
     # pylsl's own getters print to standard output, which may be carrying records.
-    labels, types, units = [], [], []
+    fields = []
     channel = description.child("channels").child("channel")
     for _ in range(count):
-        labels.append(channel.child_value("label") or channel.child_value("name"))
-        types.append(channel.child_value("type"))
-        units.append(channel.child_value("unit"))
+        label = channel.child_value("label") or channel.child_value("name")
+        fields.append((label, channel.child_value("type"), channel.child_value("unit")))
         channel = channel.next_sibling("channel")
-    return labels, types, units
+    return fields
 
 
 def _named_position(wanted: str | int, labels: list[str]) -> int:
@@ -140,28 +155,20 @@ def _named_position(wanted: str | int, labels: list[str]) -> int:
     return at
 
 
-def _recognised_positions(
-    name: str, kind: str, labels: Sequence[str], types: Sequence[str]
-) -> dict[str, int]:
-    ranked = [
-        (found[1], at, found[0])
-        for at, (label, channel_type) in enumerate(zip(labels, types, strict=True))
-        if (found := recognise(label) or recognise(channel_type))
+def _recognised_positions(sensors: Sequence[Sensor]) -> tuple[dict[str, int], list[str]]:
+    claims = [(found, at) for at, sensor in enumerate(sensors) if (found := claim(sensor, sensors))]
+    allowed = sorted(((found.rank, at, found.role) for found, at in claims if not found.fault), reverse=True)
+    passed_over = [
+        f"{sensors[at].label or f'channel {at + 1}'!r} is not used as {found.role}: it {found.fault}"
+        for found, at in claims
+        if found.fault
     ]
-    if ranked:
-        return {role: at for _, at, role in sorted(ranked, reverse=True)}
-    found = recognise(kind)
-    if found is None and len(labels) == 1:
-        found = recognise(name) or recognise(re.split(f"[{_SEPARATORS}]", name)[-1])
-    # Beside the role's name, words such as "PPG" or "quality" mean that it is not that signal itself.
-    if found is None or (found[0] != "rr" and recognise(f"{found[0]} {kind} {labels[0]}") is None):
-        return {}
-    return {found[0]: 0}
+    return {role: at for _, at, role in allowed}, passed_over
 
 
 def _without_role(name: str) -> str:
     """A stream's name less the role at its end or start: "bed3-SpO2" and "ECG bed3" are both "bed3"."""
-    gap, word = f"[{_SEPARATORS}]+", f"[^{_SEPARATORS}]+"
+    gap, word = f"[{NAME_SEPARATORS}]+", f"[^{NAME_SEPARATORS}]+"
     name = name[:200].strip()
     for pattern in (
         rf"(?:(?P<rest>.*?){gap})??(?P<role>(?:heart|pulse){gap}rate|nasal{gap}(?:pressure|flow))",

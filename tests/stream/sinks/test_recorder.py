@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from replay.edf.writer import write_edf
 from replay.errors import InputError
 from replay.recording import find_recordings, merge, open_recording
 from replay.simulator.sensors import simulate
@@ -69,6 +70,20 @@ def test_a_night_with_faults_late_channels_and_a_restart_replays_to_the_same_eve
     assert len(live) > 30 and events_of(score(again)) == live
     with pyedflib.EdfReader(str(next(tmp_path.glob("*.edf")))) as strict:
         assert strict.file_duration == 2400
+
+
+def test_recordings_are_private_and_need_no_pyedflib(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyedflib", None)
+    night = simulate("a", 1, 30, 0, ("spo2", "rr", "flow"), start=T0)
+    packets = [Packet("a", piece.chunks, (piece.since, piece.until)) for piece in night.slices(10)]
+    folder = tmp_path / "recordings"
+    record(folder, Engine(models=ModelSet(())).process([*packets, EndNight("a")]))
+    assert {path.suffix: path.stat().st_mode & 0o777 for path in folder.iterdir()} == {
+        ".edf": 0o600,
+        ".csv": 0o600,
+    }
+    assert folder.stat().st_mode & 0o777 == 0o700
+    assert write_edf(recorded(folder), tmp_path / "copy.edf")
 
 
 def test_the_file_opens_after_kill_9(tmp_path, spawn):

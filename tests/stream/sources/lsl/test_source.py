@@ -1,4 +1,7 @@
 import asyncio
+import os
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -7,6 +10,8 @@ import pytest
 
 from replay.errors import InputError
 from stream.core.health import Health
+from stream.core.messages import EndNight
+from stream.engine.engine import Engine
 from stream.sources.lsl import order as lsl_order
 from stream.sources.lsl.order import Track, release
 from stream.sources.lsl.source import LslSettings, LslSource
@@ -158,3 +163,82 @@ def test_a_stream_without_a_role_is_named_in_the_log(caplog):
 
     caplog.set_level("INFO", "apneastream")
     asyncio.run(scenario())
+
+
+def test_wrong_sensors_are_left_out_and_the_log_says_why(caplog):
+    async def scenario():
+        async with running(LslSource(LslSettings(bed="lab"))) as inbox:
+            wrong = [
+                pylsl.StreamOutlet(info("THERM", "Thermopile", ("THERM",), 7.5, "emotibit")),
+                pylsl.StreamOutlet(info("cap", "EEG", ("O1", "O2"), 250, "cap", "microvolts")),
+            ]
+            summary = info("ZephyrSummary", "Misc", ("ecg_noise", "ecg_amplitude", "heart_rate"), 1, "zephyr")
+            outlet = await consumed(pylsl.StreamOutlet(summary))
+            outlet.push_sample([0.1, 0.2, 61])
+            await until(lambda: inbox.values("lab", "pulse") and caplog.text.count("is not used as") == 2)
+            assert {chunk.role for packet in inbox.messages for chunk in packet.chunks} == {"pulse"}
+            assert not any(each.have_consumers() for each in wrong)
+
+    asyncio.run(scenario())
+
+
+def ecg_scored(packets):
+    outputs = Engine().process([*packets, EndNight(packets[0].bed)])
+    return np.concatenate(
+        [output.frame.signals["ecg"] for output in outputs if "ecg" in output.frame.signals]
+    )
+
+
+def test_ecg_that_is_stamped_73_samples_at_an_instant_loses_none():
+    """As PolarBand2lsl sends it. The samples count up, so that a loss or a repeat shows as a step."""
+    late_s = np.random.default_rng(0).uniform(0, 0.4, 60)
+
+    async def scenario():
+        async with running(LslSource()) as inbox:
+            made = info("PolarBand", "ECG", ("ECG",), 130, "myuid2424", "microvolts")
+            outlet = await consumed(pylsl.StreamOutlet(made, 74, 360))
+            zero = pylsl.local_clock() - 35
+            for burst, delay_s in enumerate(late_s):
+                for sample in range(73 * burst, 73 * (burst + 1)):
+                    outlet.push_sample([sample], zero + burst * 73 / 130 + delay_s)
+                await asyncio.sleep(0.02)
+            await until(lambda: len(inbox.values("PolarBand", "ecg")) >= 60 * 73 - 74)
+            return inbox
+
+    inbox = asyncio.run(scenario())
+    sent = inbox.values("PolarBand", "ecg")
+    assert sent == list(range(len(sent)))
+    ecg = ecg_scored(inbox.messages)
+    assert len(ecg) > 3200 and ecg[0] < 2
+    np.testing.assert_allclose(np.diff(ecg), 1.3, atol=0.6)
+
+
+@pytest.mark.parametrize("true_hz", [129.8, 130.2])
+def test_bursts_follow_the_devices_rate_through_a_stall_and_keep_a_real_gap(true_hz):
+    one, rng, chunks = track("ecg", 130), np.random.default_rng(1), []
+    for burst in (*range(2000), *range(2050, 2100)):
+        arrived_s = (burst + 1) * 73 / true_hz + rng.uniform(0, 0.3)
+        arrived_s = max(arrived_s, 502 * 73 / true_hz + 0.3) if 500 <= burst <= 502 else arrived_s
+        for count in (30, 43):
+            add(one, [arrived_s] * count, arrived_s)
+        chunks += [chunk for packet in release([one], arrived_s) for chunk in packet]
+    ends = np.array([chunk.t + len(chunk.values) / 130 for chunk in chunks])
+    jumps_s = np.array([chunk.t for chunk in chunks[1:]]) - ends[:-1]
+    assert jumps_s[np.abs(jumps_s) > 0.005] == pytest.approx([50 * 73 / 130], abs=0.6)
+    assert ends[-1] - T0 == pytest.approx(2100 * 73 / true_hz, abs=0.6)
+
+
+def test_a_pylsl_without_its_library_matters_only_to_lsl(tmp_path):
+    (tmp_path / "pylsl.py").write_text("raise RuntimeError('LSL binary library file was not found.')")
+    (tmp_path / "night.csv").write_text("time,spo2\n0,97\n1,96\n")
+
+    def run(*arguments):
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+        command = [sys.executable, "-m", "apneastream", *arguments]
+        return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+
+    assert run("replay", tmp_path / "night.csv").returncode == 0
+    refused = run("publish", tmp_path / "night.csv", "--lsl")
+    assert (
+        refused.returncode == 2 and "install liblsl" in refused.stderr and "Traceback" not in refused.stderr
+    )
