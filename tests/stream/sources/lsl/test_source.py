@@ -11,6 +11,7 @@ import pytest
 from replay.errors import InputError
 from stream.core.health import Health
 from stream.core.messages import EndNight
+from stream.core.models import ModelSet
 from stream.engine.engine import Engine
 from stream.sources.lsl import order as lsl_order
 from stream.sources.lsl.order import Track, release
@@ -37,12 +38,12 @@ def understood(made, **settings):
     [
         (("bed1", "SpO2"), ("bed1", {"spo2": 0})),
         (("bed-1_spo2", "misc"), ("bed-1", {"spo2": 0})),
-        (("ECG bed1", "ECG", ("ch1", "ch2")), ("bed1", {"ecg": 0})),
+        (("ECG bed1", "ECG", ("ch1", "ch2"), 100), ("bed1", {"ecg": 0})),
         (("bed1 heart rate", ""), ("bed1", {"pulse": 0})),
         (("bed1_rr", ""), ("bed1", {"rr": 0})),
-        (("ECG2", "ECG"), ("ECG2", {"ecg": 0})),
+        (("ECG2", "ECG", ("",), 100), ("ECG2", {"ecg": 0})),
         (
-            ("ward/3", "PSG", ("Fp1", "Pleth", "SaO2", "EKG", "Chest")),
+            ("ward/3", "PSG", ("Fp1", "Pleth", "SaO2", "EKG", "Chest"), 100),
             ("ward_3", {"spo2": 2, "ecg": 3, "thorax": 4}),
         ),
         (("finger pulse", "PPG"), ("finger", {})),
@@ -183,7 +184,7 @@ def test_wrong_sensors_are_left_out_and_the_log_says_why(caplog):
 
 
 def ecg_scored(packets):
-    outputs = Engine().process([*packets, EndNight(packets[0].bed)])
+    outputs = Engine(models=ModelSet(())).process([*packets, EndNight(packets[0].bed)])
     return np.concatenate(
         [output.frame.signals["ecg"] for output in outputs if "ecg" in output.frame.signals]
     )
