@@ -19,6 +19,8 @@ JITTER_S = 0.25
 CATCH_UP_S = 10
 #: When stamps stay this much later than the intervals add up to, a beat was lost.
 LOST_BEAT_S = 0.5
+#: A heart can keep step with the packets for a minute or two, and all its stamps are then equally late.
+BEATS_AHEAD = 200
 
 
 def usual_rate_hz(times_s: np.ndarray) -> float:
@@ -67,7 +69,7 @@ def logs_changes(times_s: np.ndarray, values: Mapping[str, np.ndarray]) -> bool:
     if (
         not values.keys() <= UNITS.keys()
         or len(steps_s) < 5
-        or not 0 < np.quantile(steps_s, 0.15) <= MAX_STEP_S
+        or not JITTER_S < np.quantile(steps_s, 0.15) <= MAX_STEP_S
     ):
         return False
     repeats = np.all([np.diff(np.nan_to_num(column, nan=-1)) == 0 for column in values.values()], axis=0)
@@ -183,7 +185,10 @@ def beats_run(times_s: np.ndarray, rr_ms: np.ndarray, on_arrival: bool) -> Run:
         times_s, rr_ms = times_s[rr_ms > 0], rr_ms[rr_ms > 0]
         elapsed_s = np.cumsum(rr_ms, dtype=np.float64) / 1000
         # A beat comes before its stamp, and before the stamps of the beats that follow it.
-        latest_s = sliding_window_view(np.pad(times_s - elapsed_s, (0, 29), "edge"), 30).min(axis=1)
+        lags_s = np.pad(times_s - elapsed_s, (0, BEATS_AHEAD - 1), "edge")
+        latest_s = sliding_window_view(lags_s, BEATS_AHEAD).min(axis=1)
+        # The last few stamps cannot show whether they were only late.
+        latest_s[-BEATS_AHEAD // 8 :] = latest_s[-BEATS_AHEAD // 8 :][0]
         offsets_s, offset_s = [], math.inf
         for bound_s in latest_s.tolist():
             if not bound_s - LOST_BEAT_S <= offset_s <= bound_s + 0.1:

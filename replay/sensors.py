@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.base import MAX_RATE_HZ, MAX_STEP_S, too_slow
-from replay.roles import BREATHING_ROLES, ROLES, UNITS
+from replay.roles import BREATHING_ROLES, UNITS
 from replay.signal_names import is_derived, recognise, words
 
 #: Readings come slower than this, unless a recorder repeats them.
 WAVEFORM_HZ = 10
 MAX_BEATS_HZ = 5
 SKIN_CELSIUS = (25, 42)
+AIR_PERCENT = (12, 45)
+USUAL_SPO2 = (60, 100.5)
 NAME_SEPARATORS = r"\s_.:/\-"
 
 # What a unit measures, and the roles that can be measured so. A unit that is not listed allows any role.
@@ -112,44 +114,49 @@ def rate_fault(role: str, rate_hz: float) -> str | None:
 def _misfit(role: str, name: str, sensor: Sensor, others: Sequence[Sensor], values: Values) -> str | None:
     unit = sensor.unit.strip().casefold()
     quantity = next((each for each, (units, _) in _QUANTITIES.items() if re.fullmatch(units, unit)), None)
-    kinds = [each for each, (types, _) in _KINDS.items() if re.search(rf"\b({types})\b", words(sensor.kind))]
     # Amplifiers and converters give every input their own unit, also an oximeter's.
-    excused = role == "spo2" and quantity == "voltage" and recognise(name) == (role, 0) and _saturates(values)
-    if quantity and role not in _QUANTITIES[quantity][1] and not excused:
+    excused = role == "spo2" and quantity == "voltage" and recognise(name) == (role, 0)
+    if (
+        quantity
+        and role not in _QUANTITIES[quantity][1]
+        and not (excused and _within(values, *USUAL_SPO2) > 0.7)
+    ):
         return f"is in {sensor.unit}, a unit of {quantity}"
-    declared = recognise(sensor.kind)
-    if role in UNITS and quantity:
-        return None  # a reading in its own unit, whichever sensor it was worked out from
-    if kinds and not any(role in _KINDS[each][1] for each in kinds) and (declared or ("",))[0] != role:
+    # A reading in its own unit is one, whichever sensor it was worked out from.
+    kind = "" if role in UNITS and quantity else words(sensor.kind)
+    kinds = [each for each, (types, _) in _KINDS.items() if re.search(rf"\b({types})\b", kind)]
+    declared, _ = recognise(kind) or (None, 0)
+    if kinds and declared != role and not any(role in _KINDS[each][1] for each in kinds):
         return f"has the type {sensor.kind!r}, which measures {kinds[0]}"
-    if declared and declared[0] == "ecg" and role in BREATHING_ROLES and len(others) < 2:
+    if declared == "ecg" and role in BREATHING_ROLES and len(others) < 2:
         return f"has the type {sensor.kind!r}"
-    if role == "flow" and not _NAMES_AIRFLOW.search(words(f"{name} {sensor.kind}")):
+    if role == "flow" and not _NAMES_AIRFLOW.search(f"{words(name)} {kind}"):
         if "temperature" in (quantity, *kinds) or _within(values, *SKIN_CELSIUS) > 0.95:
             return "is a temperature, and nothing says that it is taken in the breath"
     elif role == "spo2" and words(name) == "o 2":
-        among_electrodes = any(_ELECTRODES.fullmatch(words(other.label)) for other in others)
-        if among_electrodes or "eeg" in words(sensor.kind) or (sensor.rate_hz > WAVEFORM_HZ and not values):
-            return "is the EEG electrode of that name"
-        if values and np.mean(values() < -2) > 0.2:
-            return "swings around zero, as the EEG electrode of that name does"
+        among_electrodes = "eeg" in kind or any(_ELECTRODES.fullmatch(words(each.label)) for each in others)
+        like_eeg = _swings(values) if values else sensor.rate_hz > WAVEFORM_HZ
+        if not quantity and (among_electrodes or like_eeg):
+            return "looks like the EEG electrode of that name"
+        if _within(values, *AIR_PERCENT) > 0.7:
+            return "looks like the oxygen in the air"
     elif role == "pulse" and sensor.rate_hz >= WAVEFORM_HZ:
-        pulse_wave = "light through the skin" in kinds and words(name) == "pulse"
-        if np.mean(values() < -2) > 0.2 if values else pulse_wave:
+        if _swings(values) if values else "light through the skin" in kinds and words(name) == "pulse":
             return "is a waveform, not a pulse rate"
     elif role == "rr" and sensor.rate_hz > MAX_BEATS_HZ:
         return f"comes {sensor.rate_hz:g} times a second, not once for each beat"
     return None
 
 
+def _swings(values: Callable[[], np.ndarray]) -> bool:
+    """Whether a signal goes below zero, as no reading or code for a lost one does."""
+    return bool(np.mean(values() < -2) > 0.2)
+
+
 def _within(values: Values, low: float, high: float) -> float:
     found = values() if values else np.empty(0)
     found = found[np.isfinite(found) & (found != 0)]
     return float(np.mean((found >= low) & (found <= high))) if len(found) else 0.0
-
-
-def _saturates(values: Values) -> bool:
-    return _within(values, 60, (ROLES["spo2"].readable or (0, 100))[1]) > 0.7
 
 
 def stream_sensors(

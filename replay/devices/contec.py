@@ -56,4 +56,6 @@ def open_contec(path: Path, options: ReadOptions) -> Recording:
 
 
 def _share_read(rows: np.ndarray) -> float:
-    return np.count_nonzero(readable("spo2", rows[:, -2])) / max(len(rows), 1)
+    return np.count_nonzero(readable("spo2", rows[:, -2]) & readable("pulse", rows[:, -1])) / max(
+        len(rows), 1
+    )

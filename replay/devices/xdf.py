@@ -159,7 +159,7 @@ def _waveform_rate_hz(signal: _Signal) -> float:
 
 def _start(header: Any, options: ReadOptions) -> float | None:
     with suppress(ValueError, OverflowError, OSError):
-        clock = datetime.fromisoformat(_text(header, "info", "datetime"))
+        clock = datetime.fromisoformat(_text((header or {}).get("info"), "datetime"))
         return (clock if clock.tzinfo else clock.replace(tzinfo=zone(options.timezone))).timestamp()
     return None
 

@@ -93,7 +93,8 @@ def _are_beats(cells: list[str]) -> bool:
 def _table_in(path: Path, options: ReadOptions, encoding: str | None) -> Table:
     def is_header(cells: list[str]) -> bool:
         names = len(cells) > 1 and all(math.isnan(number(cell)) for cell in cells if cell)
-        return names and (is_history(cells) or bool(candidates(cells, options)))
+        one_name = (recognise(" ".join(cells)) or ("",))[0] == "rr"  # "RR (ms)"
+        return names and not one_name and (is_history(cells) or bool(candidates(cells, options)))
 
     return Table(path, is_header, _WANTED, encoding, _bare_beats)
 

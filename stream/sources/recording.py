@@ -73,4 +73,4 @@ class RecordingSource(Source):
                     yield due_s, packet
             except InputError as error:
                 self.errors[bed] = str(error)
-            yield due_s, EndNight(bed)
+            yield due_s, EndNight(bed, fields=night.index_fields())

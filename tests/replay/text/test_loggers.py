@@ -15,7 +15,7 @@ from tests.replay.files import EVENING, assert_same, oximetry, samples, table
 RNG = np.random.default_rng(0)
 SPO2 = np.repeat(90 + np.cumsum(RNG.choice([-1, 1], 80)) % 9, RNG.choice([1, 2, 5, 9, 40, 200], 80))
 SPO2 = np.append(SPO2, 85)
-PULSE = 60 + np.arange(len(SPO2)) // 7 % 5
+PULSE = 60 + np.cumsum(RNG.random(len(SPO2)) < 0.3) % 5
 RR_MS = (900 + 200 * np.sin(np.arange(600) / 9) + RNG.normal(0, 20, 600)).round().astype(int)
 BEATS_S = np.cumsum(RR_MS) / 1000
 
