@@ -42,3 +42,5 @@ done
 for name in "$@"; do
     add "$name"
 done
+# Not `docker compose kill -s HUP`, after which Docker no longer restarts the broker when it fails.
+echo "To make a running broker read them: docker compose exec mosquitto kill -HUP 1"

@@ -2,8 +2,11 @@
 
 import asyncio
 import json
+import subprocess
+from collections import UserList
 from contextlib import asynccontextmanager
 
+import aiomqtt
 import numpy as np
 
 from stream.core.messages import Packet
@@ -19,9 +22,10 @@ class Inbox:
     """Keeps what a source puts. With `hold`, acknowledgements wait in `acks`."""
 
     def __init__(self, hold=False):
-        self.messages, self.acks, self.hold = [], [], hold
+        self.messages, self.acks, self.hold, self.puts = [], [], hold, 0
 
     async def put(self, message, ack=None):
+        self.puts += 1
         if message is not None:
             self.messages.append(message)
         if ack is not None:
@@ -91,3 +95,39 @@ def events_of(records, bed=None):
         for record in records
         if record["type"] == "event" and bed in (None, record["bed"])
     ]
+
+
+def record(number, type="event", bed="a", **fields):
+    return {"type": type, "bed": bed, "id": str(number), "decided_at": number, **fields}
+
+
+@asynccontextmanager
+async def subscriber(broker, topic, **options):
+    """Messages as a stock client receives them. The client itself is their `client`."""
+    heard = UserList()
+
+    async def listen():
+        async for message in client.messages:
+            heard.append(message)
+
+    async with aiomqtt.Client("127.0.0.1", broker.port, **options) as client:
+        heard.client = client
+        await client.subscribe(topic, qos=1)
+        task = asyncio.create_task(listen())
+        yield heard
+        task.cancel()
+
+
+def retained(broker, topic):
+    command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(broker.port), "-t", topic, "-C", "1", "-W", "60"]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
+class Notes(dict):
+    """The store's notes, in memory."""
+
+    async def read_note(self, key):
+        return self.get(key)
+
+    async def write_note(self, key, text):
+        self[key] = text

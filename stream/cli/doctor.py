@@ -7,15 +7,18 @@ import click
 from stream.cli.options import config_option
 
 
-@click.command("doctor", short_help="Show versions, the inference provider, the broker and LSL streams.")
+@click.command("doctor", short_help="Check the installation, the broker, LSL streams and notifications.")
 @click.option(
-    "--mqtt", metavar="URL", help="Try this broker. None is contacted unless named here or in --config."
+    "--mqtt",
+    metavar="URL",
+    help="Try this broker, with a resolved test alert. None is contacted unless named here or in --config.",
 )
 @click.option(
-    "--lsl/--no-lsl", default=True, show_default=True, help="Ask the local network for LSL streams."
+    "--lsl/--no-lsl", default=None, help="Ask the local network for LSL streams.  [default: if LSL loads]"
 )
+@click.option("--notify", is_flag=True, help="Send a test message to each notification URL.")
 @config_option
-def command(mqtt: str | None, lsl: bool, config: Path | None) -> int:
+def command(mqtt: str | None, lsl: bool | None, notify: bool, config: Path | None) -> int:
     """Check this installation. Exits with 1 if something that was checked does not work."""
     from stream.cli.tools import doctor
     from stream.engine.config import Config
@@ -26,10 +29,13 @@ def command(mqtt: str | None, lsl: bool, config: Path | None) -> int:
     checks = {
         "Versions": doctor.versions(),
         "Inference": doctor.inference(settings),
+        "Devices": doctor.device_libraries(),
+        "Recorder": doctor.recorder(settings),
         "MQTT": doctor.broker(Broker.at(url, settings.section("mqtt")) if url else None),
+        "Notifications": doctor.notifications(settings, notify),
     }
-    if lsl:
-        checks["LSL"] = doctor.lsl_streams(settings.section("lsl"))
+    if lsl is not False:
+        checks["LSL"] = doctor.lsl_streams(settings.section("lsl"), bool(lsl) or "lsl" in settings.tables)
     all_well = True
     for title, findings in checks.items():
         click.echo(title)

@@ -1,12 +1,19 @@
 """deploy/'s broker settings and accounts, on a real Mosquitto."""
 
 import asyncio
+import contextlib
+import json
+import re
+import shlex
+import signal
 import subprocess
 
 import aiomqtt
 import pytest
 
-from tests.deploy.stack import Stack
+from tests.deploy.stack import DEPLOY, Stack
+from tests.support import APNEASTREAM, ROOT, wait_until
+from tests.transport_support import spo2_packet
 
 
 @pytest.fixture
@@ -109,3 +116,59 @@ def test_adding_an_account_again_changes_only_its_password(tmp_path, spawn):
     assert stack.secret("accounts/1") not in hashed
     with pytest.raises(subprocess.CalledProcessError):
         stack.add_accounts("ward/3")
+
+
+def test_the_systemd_unit_works_on_the_shipped_brokers_public_port(stack, cli):
+    unit = (DEPLOY / "apneastream.service").read_text()
+    _, *command = shlex.split(re.search("ExecStart=(.*)", unit)[1])
+    url = f"mqtt://{stack.address(1883)}"
+    assert "BROKER=mqtt://127.0.0.1:1883 " in unit
+    command = [word.replace("${BROKER}", url).replace("${HTTP}", stack.address(8080)) for word in command]
+    command = [stack.localised(word) for word in command]
+
+    async def send(first_s):
+        async with client(stack, "bed1") as device:
+            await device.publish("apneastream/bed1/samples", spo2_packet(first_s, *[96, 97] * 50), qos=1)
+
+    async def hear_of(second):
+        async with client(stack, "viewer") as viewer, asyncio.timeout(180):
+            await viewer.subscribe([("apneastream/bed1/index", 1), ("apneastream/bed1/state", 1)])
+            newest = {}
+            async for message in viewer.messages:
+                record = json.loads(message.payload)
+                newest[record["type"]] = record
+                if len(newest) == 2 and newest["index"]["decided_at"] >= second:
+                    return newest["index"]
+
+    engine = stack.start(8080, *APNEASTREAM, *command)
+    log = stack.folder / "8080.log"
+    wait_until(lambda: "ready for samples" in log.read_text(), 240)
+    asyncio.run(send(0))
+    asyncio.run(hear_of(60))
+    engine.terminate()
+    assert engine.wait(90) == 0
+
+    # Neither `doctor` nor the next start, both under the engine's account, may wipe what waits for it.
+    asyncio.run(send(100))
+    checked = cli("doctor", "--no-lsl", "--mqtt", url, "--config", stack.folder / "config.toml")
+    assert checked.returncode == 0, checked.stdout
+    stack.start(8080, *APNEASTREAM, *command)
+    assert asyncio.run(hear_of(180))["decided_at"] == 180
+    assert "share it" in log.read_text() and "lost" not in log.read_text()
+
+
+def test_the_advice_on_reloading_keeps_the_brokers_restart_policy(tmp_path, spawn):
+    """Docker takes any `kill` as a stop by hand. The signal itself is tried on the broker."""
+    stack = Stack(tmp_path, spawn)
+    broker = stack.start_broker()
+    said = subprocess.run([stack.folder / "add-account.sh", "bed3"], capture_output=True, text=True).stdout
+    advice = "docker compose exec mosquitto kill -HUP 1"
+    assert advice in said and advice in (ROOT / "docs/deploy.md").read_text()
+    broker.send_signal(signal.SIGHUP)
+
+    async def log_in():
+        with contextlib.suppress(aiomqtt.MqttCodeError):
+            async with client(stack, "bed3"):
+                return True
+
+    wait_until(lambda: asyncio.run(log_in()), what="the new account")

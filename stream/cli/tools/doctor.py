@@ -1,26 +1,27 @@
 """What this installation can do, for a bug report or before a first night."""
 
 import asyncio
+import importlib
 import os
 import platform
-import secrets
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from typing import Any, NamedTuple
 
 from replay.errors import InputError
+from stream.cli.tools.doctor_broker import check_broker
 from stream.core.models import Model
 from stream.engine.config import Config
 from stream.operators.base import ModelOperator
 from stream.sources.lsl.source import read_stream
 from stream.sources.lsl.streams import LslSettings, load_pylsl
-from stream.transport.mqtt.connection import Connection
 from stream.transport.mqtt.settings import Broker
-from stream.transport.mqtt.topics import samples_topic
 
-PACKAGES = ("numpy", "numba", "onnxruntime", "aiomqtt", "paho-mqtt", "amqtt", "pylsl", "edfio", "pyedflib")
-OPTIONAL_PACKAGES = ("onnxruntime-gpu", "ray", "torch")
+PACKAGES = ("numpy", "numba", "onnxruntime", "amqtt", "edfio")
+OPTIONAL_PACKAGES = ("onnxruntime-gpu", "pylsl", "ray", "torch")
+# By package: its module, and what it is for.
+DEVICE_PACKAGES = {"bleak": ("bleak", "Bluetooth devices"), "pyserial": ("serial", "USB serial devices")}
 LSL_WAIT_S = 2.0
 
 
@@ -56,44 +57,73 @@ def inference(config: Config) -> Iterator[Finding]:
     models = config.model_set()
     wanted = {kind.model_name: kind.features for kind in config.operators if issubclass(kind, ModelOperator)}
     paths = {path.stem: path for folder in reversed(models.folders) for path in folder.glob("*.onnx")}
+    providers = set()
     for name, path in sorted(paths.items()):
         try:
             model = models.get(name, wanted[name]) if name in wanted else Model(path)
         except InputError as error:
             yield Finding(name, str(error), ok=False)
         else:
+            providers.add(model.provider)
             yield Finding(name, f"version {model.card.version}, runs on {model.provider}")
+    if _version("onnxruntime-gpu") and providers == {"CPUExecutionProvider"}:
+        text = 'CUDA did not load. It needs an NVIDIA driver, and: pip install "onnxruntime-gpu[cuda,cudnn]"'
+        yield Finding("GPU", text)
     if not paths:
         yield Finding("models", "none in use, so no inference provider is; only the detectors run")
+
+
+def recorder(config: Config) -> Iterator[Finding]:
+    yield _library("pyedflib", "pyedflib", "recording to EDF+", bool(config.section("record").folder))
+
+
+def device_libraries() -> Iterator[Finding]:
+    """Imports them, and touches no adapter or port."""
+    for package, (module, use) in DEVICE_PACKAGES.items():
+        yield _library(package, module, use, needed=False)
+    yield Finding("hardware", "not checked; `apneastream devices` lists what is in reach")
+
+
+def _library(package: str, module: str, use: str, needed: bool) -> Finding:
+    try:
+        importlib.import_module(module)
+    except (ImportError, OSError) as error:
+        text = f"cannot be loaded ({error}). It is needed only for {use}: pip install {package}"
+        return Finding(package, text, ok=not needed)
+    return Finding(package, f"{_version(package) or 'present'}, for {use}")
 
 
 def broker(target: Broker | None) -> Iterator[Finding]:
     if target is None:
         yield Finding("broker", "not checked; name one with --mqtt URL")
         return
+    found: list[Finding] = []
     try:
-        asyncio.run(_try_broker(target))
+        asyncio.run(check_broker(target, lambda *finding: found.append(Finding(*finding))))
     except ConnectionError as error:
-        yield Finding("broker", str(error), ok=False)
-    else:
-        yield Finding("broker", f"{target} is reachable, and accepts the login and a subscription")
+        found.append(Finding("broker", str(error), ok=False))
+    yield from found
 
 
-async def _try_broker(target: Broker) -> None:
-    """Publishes nothing, and uses an id of its own, so that a running engine is not disturbed."""
-    connection = Connection(target, f"apneastream-{secrets.token_hex(4)}")
-    await connection.open()
+def notifications(config: Config, send: bool) -> Iterator[Finding]:
+    settings = config.section("notify")
+    if not send:
+        state = "set up; send a test message with --notify" if settings.enabled else "not set up"
+        yield Finding("phone", state)
+        return
+    from stream.sinks.notify.sink import send_test
+
     try:
-        await connection.subscribe([samples_topic("+")])
-    finally:
-        await connection.close()
+        yield from (Finding("phone", text, ok) for text, ok in send_test(settings))
+    except InputError as error:
+        yield Finding("phone", str(error), ok=False)
 
 
-def lsl_streams(settings: LslSettings) -> Iterator[Finding]:
+def lsl_streams(settings: LslSettings, needed: bool) -> Iterator[Finding]:
     try:
         in_sight = load_pylsl().resolve_streams(LSL_WAIT_S)
     except InputError as error:
-        yield Finding("LSL", str(error), ok=False)
+        yield Finding("LSL", str(error) if needed else f"{error} Only --lsl needs it.", ok=not needed)
         return
     if not in_sight:
         yield Finding("streams", "none in sight")

@@ -1,9 +1,6 @@
 import asyncio
 import json
-import subprocess
-from contextlib import asynccontextmanager
 
-import aiomqtt
 import jinja2
 import pytest
 
@@ -22,34 +19,9 @@ from stream.transport.mqtt.home_assistant import SENSORS
 from stream.transport.mqtt.link import MqttLink
 from stream.transport.mqtt.settings import MqttSettings
 from tests.support import free_port
-from tests.transport_support import Inbox, device, listening, spo2_packet, until
+from tests.transport_support import Inbox, device, listening, record, retained, spo2_packet, subscriber, until
 
 SAMPLES = "apneastream/a/samples"
-
-
-def record(number, type="event", bed="a", **fields):
-    return {"type": type, "bed": bed, "id": str(number), "decided_at": number, **fields}
-
-
-@asynccontextmanager
-async def subscriber(broker, topic, **options):
-    """Messages as a stock client receives them."""
-    heard = []
-
-    async def listen():
-        async for message in client.messages:
-            heard.append(message)
-
-    async with aiomqtt.Client("127.0.0.1", broker.port, **options) as client:
-        await client.subscribe(topic, qos=1)
-        task = asyncio.create_task(listen())
-        yield heard
-        task.cancel()
-
-
-def retained(broker, topic):
-    command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(broker.port), "-t", topic, "-C", "1", "-W", "60"]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
 
 def test_both_forms_arrive_but_nothing_retained_and_bad_payloads_disturb_nobody(broker):

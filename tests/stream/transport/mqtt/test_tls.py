@@ -1,9 +1,11 @@
 import asyncio
+import ssl
 import subprocess
 
 import pytest
 
 from replay.errors import InputError
+from stream.transport.mqtt.connection import Connection
 from stream.transport.mqtt.link import MqttLink
 from stream.transport.mqtt.settings import PASSWORD_VARIABLE, Broker, MqttSettings
 from tests.support import Mosquitto, find_program
@@ -29,13 +31,18 @@ def keys(tmp_path_factory):
     certificate("ca", "-addext", "keyUsage=keyCertSign")
     certificate("broker", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
     certificate("engine", *signed)
+    certificate("elsewhere", *signed, "-addext", "subjectAltName=DNS:broker.invalid")
+    # As in mosquitto-tls(7), the authority has no keyUsage.
+    certificate("plain-ca", "-extensions", "v3_ca")
+    by_plain = ("-CA", "plain-ca.crt", "-CAkey", "plain-ca.key", *signed[4:])
+    certificate("plain", *by_plain, "-addext", "subjectAltName=IP:127.0.0.1")
     run("mosquitto_passwd", "-b", "-c", "passwords", "engine", SECRET)
     (folder / "secret").write_text(f"{SECRET}\n")
     return folder
 
 
-def tls_broker(keys, folder, login):
-    files = f"cafile {keys}/ca.crt\ncertfile {keys}/broker.crt\nkeyfile {keys}/broker.key\n"
+def tls_broker(keys, folder, login, name="broker"):
+    files = f"cafile {keys}/ca.crt\ncertfile {keys}/{name}.crt\nkeyfile {keys}/{name}.key\n"
     return Mosquitto(folder, f"{files}allow_anonymous false\n{login}")
 
 
@@ -79,6 +86,36 @@ def test_a_client_certificate(keys, tmp_path):
         assert "cert" in refusal(url, MqttSettings(**trust))
 
 
+def test_mosquittos_own_recipe_is_accepted_where_python_is_strict(keys, tmp_path, monkeypatch):
+    usual = ssl.create_default_context
+
+    def as_in_python_3_13(**options):
+        context = usual(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    async def strictly(port):
+        tls = as_in_python_3_13(cafile=trust.ca_file)
+        await Connection(Broker("127.0.0.1", port, tls), "strict").open()
+
+    monkeypatch.setattr(ssl, "create_default_context", as_in_python_3_13)
+    monkeypatch.setenv(PASSWORD_VARIABLE, SECRET)
+    trust = MqttSettings(username="engine", ca_file=f"{keys}/plain-ca.crt")
+    with tls_broker(keys, tmp_path, f"password_file {keys}/passwords", "plain") as broker:
+        assert asyncio.run(round_trip(f"mqtts://127.0.0.1:{broker.port}", trust)) == list(range(20))
+        with pytest.raises(ConnectionError, match="key usage") as caught:
+            asyncio.run(strictly(broker.port))
+    assert "ca_file" not in str(caught.value)
+
+
+def test_only_an_unknown_authority_is_blamed_on_ca_file(keys, tmp_path):
+    with tls_broker(keys, tmp_path, "", "elsewhere") as broker:
+        url = f"mqtts://127.0.0.1:{broker.port}"
+        wrong_name = refusal(url, MqttSettings(ca_file=f"{keys}/ca.crt"))
+        assert "host name" in wrong_name and "ca_file" not in wrong_name
+        assert "ca_file" in refusal(url, MqttSettings(ca_file=f"{keys}/plain-ca.crt"))
+
+
 @pytest.mark.parametrize(
     ("url", "settings", "said"),
     [
@@ -90,6 +127,7 @@ def test_a_client_certificate(keys, tmp_path):
         ("mqtt://me@127.0.0.1", {"password_file": "hunter2"}, "password_file"),
         ("mqtt://127.0.0.1", {"ca_file": "ca.crt"}, "use mqtts://"),
         ("mqtts://127.0.0.1", {"ca_file": "missing.crt"}, "missing.crt"),
+        ("mqtts://127.0.0.1", {"cert_file": "-----BEGIN PRIVATE KEY-----hunter2"}, "cert_file"),
     ],
 )
 def test_unusable_addresses_are_explained_without_the_secret(url, settings, said):
