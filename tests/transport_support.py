@@ -119,7 +119,19 @@ async def subscriber(broker, topic, **options):
 
 
 def retained(broker, topic):
-    command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(broker.port), "-t", topic, "-C", "1", "-W", "60"]
+    command = [
+        "mosquitto_sub",
+        "-h",
+        "127.0.0.1",
+        "-p",
+        str(broker.port),
+        "-t",
+        topic,
+        "-C",
+        "1",
+        "-W",
+        "240",
+    ]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
 

@@ -19,6 +19,7 @@ from stream.sinks.base import Sink
 from stream.transport.mqtt import topics
 from stream.transport.mqtt.handshake import Refused
 from stream.transport.mqtt.link import MqttLink
+from stream.transport.mqtt.wire import Delivery
 
 #: An ended night may go on, with its alerts still firing. So many of them are remembered.
 MAX_ENDED_NIGHTS = 10_000
@@ -49,6 +50,13 @@ class _NightAlerts:
     firing: dict[str, Record] = field(default_factory=dict)
     #: After a crash, older records come again.
     seen: set[str] = field(default_factory=set)
+    resolved: set[str] = field(default_factory=set)
+
+    def inherit(self, unresolved: Sequence[Record]) -> None:
+        """What was firing when this night ended, in an earlier run."""
+        for alert in unresolved:
+            if alert["name"] not in self.firing and alert["name"] not in self.resolved:
+                self.take(alert)
 
     def take(self, alert: Record) -> bool:
         if alert["id"] in self.seen:
@@ -59,6 +67,7 @@ class _NightAlerts:
             self.firing[alert["name"]] = {**alert, "priority": priority_of(alert)}
         else:
             self.firing.pop(alert["name"], None)
+            self.resolved.add(alert["name"])
         return True
 
 
@@ -70,6 +79,7 @@ class StateSink(Sink):
         self._open: dict[str, _NightAlerts] = {}
         self._ended: dict[tuple[str, str], _NightAlerts] = {}
         self._changed: dict[str, _NightAlerts] = {}
+        self._started = False
         self._starting: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -93,7 +103,7 @@ class StateSink(Sink):
                 alerts.decided_at = max(alerts.decided_at, frame.end)
                 self._changed[night.bed] = alerts
                 self._put_away(self._open.pop(night.bed))
-        if self._changed and self._link.recovered.is_set():
+        if self._changed and self._started:
             self._publish_changes()
 
     async def close(self) -> None:
@@ -137,28 +147,40 @@ class StateSink(Sink):
 
     def _retain(self, state: BedState) -> None:
         # An ended bed may pass to another worker, whose state must not be overwritten after a reconnection.
-        topic = f"{topics.ROOT}/{state.bed}/state"
-        self._link.retain(topic, msgspec.json.encode(state), standing=not state.night_ended)
+        payload = msgspec.json.encode(state)
+        self._link.retain(topics.state_topic(state.bed), payload, standing=not state.night_ended)
 
     async def _start(self) -> None:
         await self._link.recovered.wait()
+        for delivery in await self._left_by_last_run():
+            with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError, KeyError):
+                state = msgspec.json.decode(delivery.payload, type=BedState)
+                if state.engine == self._link.client_id:
+                    self._take_over(state)
+        self._started = True
         self._publish_changes()
+
+    async def _left_by_last_run(self) -> list[Delivery]:
         while self._link.lasting:
             await self._link.connected()
             try:
-                left = await self._link.retained(f"{topics.ROOT}/+/state")
+                return await self._link.retained(topics.state_topic("+"))
             except Refused:
-                return
+                break
             except ConnectionError:
                 continue
-            for delivery in left:
-                with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
-                    self._end_if_forsaken(msgspec.json.decode(delivery.payload, type=BedState))
-            return
+        return []
 
-    def _end_if_forsaken(self, state: BedState) -> None:
-        """Our last run may have ended a night while the broker was away, or been killed before it said so."""
-        if state.engine == self._link.client_id and not state.night_ended and state.bed not in self._open:
+    def _take_over(self, state: BedState) -> None:
+        alerts = self._open.get(state.bed)
+        if alerts is None and not state.night_ended:
+            # That run ended the night while the broker was away, or was killed before it could say so.
             state.night_ended, state.alerts, state.unresolved = True, [], state.alerts
             state.id += "/end"
             self._retain(state)
+        if alerts is not None and alerts.night.id == state.night:
+            alerts.inherit(state.unresolved)
+        elif state.unresolved and (state.bed, state.night) not in self._ended:
+            ended = _NightAlerts(Night(state.bed, state.night, 0.0, "", state.simulated))
+            ended.inherit(state.unresolved)
+            self._put_away(ended)

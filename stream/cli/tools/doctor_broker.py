@@ -47,7 +47,7 @@ async def check_broker(broker: Broker, say: Say) -> None:
                     losses.append(msgspec.json.decode(delivery.payload, type=Loss))
 
     # If the broker names clients after their account, this is the engine's session. It must be kept whole.
-    will = Will(f"{topics.ROOT}/{BED}/state", b"")
+    will = Will(topics.state_topic(BED), b"")
     connection = await dial(broker, client_id, session_s=STORED_SESSION_S, will=will, receive=hear)
     borrowed = connection.terms.session_present
     try:
@@ -117,5 +117,5 @@ def _test_records(client_id: str) -> list[Outgoing]:
     state.night_ended = True
     return [
         Outgoing(topics.record_topic(BED, "alert"), msgspec.json.encode(alert)),
-        Outgoing(f"{topics.ROOT}/{BED}/state", msgspec.json.encode(state)),
+        Outgoing(topics.state_topic(BED), msgspec.json.encode(state)),
     ]

@@ -12,7 +12,7 @@ from replay.recording import Recording
 from stream.cli.tools.publish.packets import device_packets, packet_length_s
 from stream.core.health import Health, log
 from stream.core.messages import Condition, EndNight, Message, Packet
-from stream.transport.mqtt import conditions, payloads, topics
+from stream.transport.mqtt import payloads, topics
 from stream.transport.mqtt.connection import Connection
 from stream.transport.mqtt.dial import dial
 from stream.transport.mqtt.handshake import Refused
@@ -67,8 +67,7 @@ class MqttDevice:
             topic, packets = topics.samples_topic(message.bed), device_packets(list(message.chunks))
             return [Outgoing(topic, self._write(some, message.simulated)) for some in packets]
         if isinstance(message, Condition):
-            topic = f"{topics.samples_topic(message.bed)}/{conditions.LEVEL}"
-            return [Outgoing(topic, conditions.write(message))]
+            return [Outgoing(topics.condition_topic(message.bed), payloads.write_condition(message))]
         return [Outgoing(topics.end_topic(message.bed), b"end")] if isinstance(message, EndNight) else []
 
     async def _publish(self, messages: Sequence[Outgoing]) -> None:

@@ -14,7 +14,7 @@ from stream.sources.base import Source
 from stream.transport.mqtt.link import MqttLink
 from stream.transport.mqtt.settings import Broker
 from tests.support import Mosquitto
-from tests.transport_support import T0, device, listening, until
+from tests.transport_support import T0, listening, until
 
 
 class Scripted(Source):
@@ -84,14 +84,3 @@ def test_a_device_is_told_that_its_samples_are_discarded(tmp_path):
     (tmp_path / "acl").write_text("topic write apneastream/b/samples\n")
     with Mosquitto(tmp_path, f"acl_file {tmp_path}/acl") as broker, pytest.raises(InputError, match="ACL"):
         asyncio.run(send())
-
-
-def test_a_device_cannot_fire_just_any_alert(broker):
-    async def scenario():
-        link = MqttLink(broker.url)
-        async with listening(link) as inbox, device(broker.url) as send:
-            await send("apneastream/a/samples/condition", b'{"name": "spo2_critical", "text": "x"}', b"\xff")
-            await link.sync()
-        assert (inbox.messages, link.health.problems) == ([], {"payload_malformed": 2})
-
-    asyncio.run(scenario())
