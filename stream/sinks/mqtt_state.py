@@ -161,7 +161,7 @@ class StateSink(Sink):
         self._publish_changes()
 
     async def _left_by_last_run(self) -> list[Delivery]:
-        while self._link.lasting:
+        while self._link.has_earlier_runs:
             await self._link.connected()
             try:
                 return await self._link.retained(topics.state_topic("+"))

@@ -82,8 +82,7 @@ class MqttLink:
         #: Clear while a live engine is still restoring its nights.
         self.recovered = asyncio.Event()
         self.recovered.set()
-        #: Whether the next run will have the same client id.
-        self.lasting = bool(client_id or settings.client_id)
+        self._lasting = bool(client_id or settings.client_id)
         self._status_topic = status_topic
         self._status_to_keep: bytes | None = None
         self._session = KeptSession(self.broker, self.client_id, self.health)
@@ -147,6 +146,11 @@ class MqttLink:
             await self._publisher.send(self._records)
             await self._publisher.finish(self._records)
             await self._records.close()
+
+    @property
+    def has_earlier_runs(self) -> bool:
+        """Whether what was published under this client id is its own. A replay may borrow a live engine's."""
+        return self._lasting and self._source is not None
 
     @property
     def is_connected(self) -> bool:
@@ -286,8 +290,8 @@ class MqttLink:
         if self._source is None:
             self._records = await dial(self.broker, out_id, will=will, receive=self._hear)
             return self._records
-        session_s = 0 if self.broker.embedded else STORED_SESSION_S if self.lasting else PASSING_SESSION_S
-        dial_kept = partial(dial, self.broker, session_s=session_s, lasting_id=self.lasting)
+        session_s = 0 if self.broker.embedded else STORED_SESSION_S if self._lasting else PASSING_SESSION_S
+        dial_kept = partial(dial, self.broker, session_s=session_s, lasting_id=self._lasting)
         if self._one_connection:
             self._samples = self._records = await dial_kept(self.client_id, will=will, receive=self._hear_all)
             self._session.opened(self._samples.terms)

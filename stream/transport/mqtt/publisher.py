@@ -71,23 +71,26 @@ class Publisher:
 
     async def send(self, connection: Connection, messages: Sequence[Outgoing] = ()) -> None:
         async with self._turn:
-            due = dict(self._due)
+            due, self._due = self._due, {}
+            for topic in due.keys() & self._set_aside.keys():  # Superseded.
+                self._set_aside_count -= len(self._set_aside.pop(topic))
             messages = [*(Outgoing(topic, payload, True) for topic, payload in due.items()), *messages]
             behind: Sequence[Outgoing] = ()
             if self._set_aside:  # A topic's messages keep their order.
                 behind = [message for message in messages if message.topic in self._set_aside]
                 messages = [message for message in messages if message.topic not in self._set_aside]
-            await self._publish(connection, messages)
+            try:
+                await self._publish(connection, messages)
+            except BaseException:
+                self._due = due | self._due
+                raise
             for message in behind:
                 self._put_aside(message)
-            for topic, payload in due.items():
-                if self._due[topic] is payload:
-                    del self._due[topic]
 
     async def check(self, connection: Connection) -> None:
         """Offer again what was discarded, and bring the fault up to date. Call it every few seconds."""
         while self._set_aside and await self._offer_again(connection):
-            pass
+            continue
         if self._missing(ECHO_WITHIN_S):
             await connection.round_trip()  # An echo may be waiting to be read.
             for topic in self._missing(ECHO_WITHIN_S)[:_RETRY_TOPICS]:
@@ -126,9 +129,6 @@ class Publisher:
 
     def _put_aside(self, message: Outgoing) -> None:
         waiting = self._set_aside.setdefault(message.topic, deque())
-        if message.topic in self._due:
-            self._set_aside_count -= len(waiting)
-            waiting.clear()
         waiting.append(message)
         self._set_aside_count += 1
         if self._set_aside_count > MAX_SET_ASIDE and len(waiting) > 1:

@@ -86,6 +86,13 @@ def test_it_is_right_after_each_kind_of_restart(broker):
         async with engine(broker, client_id="another worker") as (_, link):
             await link.sync()
             await link.sync()
+        replay = MqttLink(broker.url, client_id="engine")  # with the engine's config file
+        replay_sink = StateSink(replay)
+        await replay_sink.open()
+        await replay.open()
+        await replay.retained("apneastream/nothing")
+        await replay.close()
+        await replay_sink.close()
         assert state_of(broker) == (False, ["signal_lost"], [])
         async with engine(broker) as (sink, _):  # The night ended, and the broker was never told.
             await becomes(broker, True, [], ["signal_lost"])

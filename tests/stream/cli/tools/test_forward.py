@@ -73,7 +73,7 @@ def test_a_full_backlog_drops_the_oldest_and_what_is_left_is_reported(broker, mo
 
 def test_a_refused_login_ends_it(tmp_path):
     with Mosquitto(tmp_path, "allow_anonymous false") as broker, pytest.raises(InputError, match="login"):
-        asyncio.run(forward([Scripted(lambda _: asyncio.Future())], Broker("127.0.0.1", broker.port)))
+        asyncio.run(forward([Scripted(lambda _: asyncio.Event().wait())], Broker("127.0.0.1", broker.port)))
 
 
 def test_a_device_is_told_that_its_samples_are_discarded(tmp_path):
