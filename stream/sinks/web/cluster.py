@@ -15,7 +15,7 @@ from stream.sinks.prometheus import CONTENT_TYPE
 from stream.sinks.report.settings import ReportSettings
 from stream.sinks.web import display
 from stream.sinks.web.answers import Json, bed_of, json_response
-from stream.sinks.web.board import Row, need, out_of_reach
+from stream.sinks.web.bed_view import Row, need, out_of_reach
 from stream.sinks.web.exposition import merged
 from stream.sinks.web.nights import History
 from stream.sinks.web.settings import HttpSettings

@@ -23,7 +23,8 @@ from stream.sinks.store.traces import TraceRow
 from stream.sinks.web import display
 from stream.sinks.web.acknowledgements import MAX_SNOOZE_S, Acknowledgement, shown
 from stream.sinks.web.answers import Json, bed_of, json_response, whole_number
-from stream.sinks.web.board import BedView, Board
+from stream.sinks.web.bed_view import BedView
+from stream.sinks.web.board import Board
 from stream.sinks.web.nights import History
 from stream.sinks.web.settings import HttpSettings
 from stream.sinks.web.site import Site
@@ -97,7 +98,7 @@ class Web(Site, Sink):
 
     async def ward(self) -> Json:
         self._greet(self._engine.beds.values())
-        return {"faults": self.health.faults, "beds": self.board.rows(time.monotonic())}
+        return {"faults": self.health.faults, "beds": await self.board.rows(time.monotonic)}
 
     async def bed(self, name: str) -> Json | None:
         if (scored := self._engine.beds.get(name)) is not None:

@@ -42,8 +42,8 @@ function present(bed, alert) {
   if (isLoss(alert)) return unseen(bed);
   if (alert.name.startsWith("spo2_")) {
     if (!known(bed.spo2)) return `SpO2 cannot be seen now. ${lastReading(bed)}`;
-    const lowest = number(bed.spo2_lowest) !== number(bed.spo2) ? `, and was ${number(bed.spo2_lowest)}% in the last 10 min` : "";
-    return `SpO2 is ${number(bed.spo2)}% now${lowest}.`;
+    const [now, lowest] = [number(bed.spo2), number(bed.spo2_lowest)];
+    return `SpO2 is ${now}% now${lowest === now ? "" : `, and was ${lowest}% in the last 10 min`}.`;
   }
   if (alertUnit(alert.name) !== "events/h") return null;
   const current = bed.state === "live" && known(bed.hourly_rate);

@@ -15,6 +15,7 @@ import { FIGURES } from "./trend.js";
 import { Viewer } from "./viewer.js";
 
 const ECG_S = 10;
+const LIST_EVERY_MS = 120000;
 const SHORTEST_NIGHT_S = 600;
 
 if (matchMedia("(max-width: 600px)").matches) byId("live-span").value = 120;
@@ -64,14 +65,19 @@ export class BedPage {
   }
 
   #turnTo(nightId) {
+    let listed;
     const night = (this.#night = new Night(this.name, nightId, () => {
       if (!this.#open || night !== this.#night) return;
-      if (night.stored) this.#nights.load(night.query.night);
+      // Listing a year of nights is work for the server, so it is done when this one's row has changed, or seldom.
+      const period = Math.floor(Date.now() / LIST_EVERY_MS);
+      const key = [night.query.night, night.edits.map(({ id }) => id), night.stored?.ended, period].join();
+      if (key !== listed) this.#nights.load(night.query.night);
+      listed = key;
       this.#render();
     }));
     this.#viewer = new Viewer(night, this.#render);
     this.#editor = new Editor(night, this.#viewer);
-    this.#nights.load(nightId);
+    if (this.#live?.duration_s === 0) this.#nights.load(nightId); // There is no night to load yet.
   }
 
   get #live() {
@@ -115,14 +121,15 @@ export class BedPage {
     const about = `${over ? "Night of" : "Since"} ${dateAndClock(bed.start)} · ${span(bed.duration_s)}`;
     fill(byId("bed-about"), [about, bed.simulated, bed.profile, bed.reviewed], () => [tags(bed), about]);
     const tiles = over ? finalTiles(bed) : liveTiles(bed);
-    mirror(byId("bed-tiles"), tiles, ([title]) => title, () => el("div", { class: "panel tile" }), (tile, [title, content]) =>
+    const create = () => el("div", { class: "panel tile" });
+    mirror(byId("bed-tiles"), tiles, ([title]) => title, create, (tile, [title, content]) =>
       tile.replaceChildren(el("h2", {}, title), el("div", {}, content)),
     );
     const tonight = !this.#live && this.#inWard?.state !== "ended" && this.#inWard?.bed;
     const texts = notices(bed);
     fill(byId("bed-notices"), [bed.state, texts, tonight], () => [
       texts.map((text) => el("p", { class: over ? "notice plain" : "notice" }, text)),
-      tonight && el("p", { class: "notice" }, "This is a past night. ", el("a", { href: address(tonight) }, "See the bed now.")),
+      tonight && el("p", { class: "notice" }, "A past night. ", el("a", { href: address(tonight) }, "See the bed now.")),
     ]);
     showAlerts(byId("bed-alerts"), bed, false);
     const { warnings, figures, methods } = bed.display;
@@ -180,7 +187,7 @@ function notices(bed) {
     const why = bed.alerts.some(isLoss) ? "" : unseen(bed);
     return [`◆ No data for ${span(bed.age_s)}. What you see is not up to date. ${why}`];
   }
-  if (bed.state === "stored") return bed.index?.final ? [] : ["This night has no final figures: it was cut short, or is still open."];
+  if (bed.state === "stored") return bed.index?.final ? [] : ["This night was cut short, or is still open."];
   const open = bed.alerts.map(alertTitle).join(", ");
   return [`■ This night ended ${span(bed.age_s)} ago.${open && ` Not resolved by then: ${open}.`}`];
 }

@@ -48,7 +48,8 @@ export class Nights {
     const about = { "aria-label": `Note for ${dateAndClock(start)}`, placeholder: "Add a note" };
     const note = el("input", { ...about, maxlength: DECLARED.note_length, dir: "auto", onchange });
     const figures = FIGURES.slice(1).map(({ short }) => el("td", { "data-label": short }));
-    return el("tr", {}, el("td", { class: "when" }), el("td", { class: "index" }), figures, el("td", { class: "note" }, note));
+    const cell = (name, content) => el("td", { class: name }, content);
+    return el("tr", {}, cell("when"), cell("index"), figures, cell("note", note));
   }
 
   #showRow(row, night) {

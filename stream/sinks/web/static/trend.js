@@ -75,7 +75,8 @@ function plot({ key, label, digits, unit = "", range, ends = [] }, nights, recen
       ? svg("circle", { cx: x(i), cy: y(night[key]), r: ends.length ? 4 : 2.5, class: partial(night) && "partial" })
       : svg("text", { x: x(i), y: "50%", "text-anchor": "middle" }, number(null));
     const anchor = i < nights.length * 0.2 ? "start" : i >= nights.length * 0.8 ? "end" : "middle";
-    const noted = ends.length && night.note && svg("text", { x: x(i), y: 0, dy: -3, "text-anchor": anchor }, noteMark(nights, i));
+    const place = { x: x(i), y: 0, dy: -3, "text-anchor": anchor };
+    const noted = ends.length && night.note && svg("text", place, noteMark(nights, i));
     return svg(
       "a",
       { href: address(night.bed, night.night), tabindex: -1 },

@@ -1,3 +1,4 @@
+import asyncio
 import tracemalloc
 
 import numpy as np
@@ -11,13 +12,18 @@ from stream.operators.alerts.settings import AlertSettings
 from stream.sinks.store.archive import Trace
 from stream.sinks.store.traces import TraceRow
 from stream.sinks.web.acknowledgements import Acknowledgement
-from stream.sinks.web.board import LOWEST_OVER_S, TREND_POINTS, WATCHED_S, Board
+from stream.sinks.web.bed_view import LOWEST_OVER_S, TREND_POINTS, WATCHED_S
+from stream.sinks.web.board import Board
 from stream.sinks.web.settings import HttpSettings
 from stream.sinks.web.traces import Recent, joined, trace_json
 
 
 def new_board(**settings):
     return Board(HttpSettings(**settings), lambda _night: AlertSettings())
+
+
+def rows(board, now):
+    return asyncio.run(board.rows(lambda: now))
 
 
 def output(bed, start=0, seconds=1, records=(), night="n", spo2=95.0, **marks):
@@ -55,7 +61,7 @@ def test_beds_are_sorted_by_need():
     board.write([output("deeper", records=beds["critical"], spo2=49.0)], now=100)
     board.write([output("ended", records=[index(90.0), alert("spo2_low")], final=True)], now=100)
     board.beds["answered"].acknowledgements["spo2_critical"] = Acknowledgement("spo2_critical/1", "high", 1.0)
-    assert [(row["bed"], row["priority"]) for row in board.rows(101)] == [
+    assert [(row["bed"], row["priority"]) for row in rows(board, 101)] == [
         *((bed, "high") for bed in ("deeper", "critical", "answered")),
         *((bed, "medium") for bed in ("lost", "silent")),
         ("high", "low"),
@@ -66,39 +72,39 @@ def test_beds_are_sorted_by_need():
 def test_an_alert_without_a_priority_gets_the_declared_one():
     board = new_board()
     board.write([output("a", records=[alert(name, priority=None) for name in ("own", "spo2_critical")])], 0)
-    assert [a["priority"] for a in board.rows(0)[0]["alerts"]] == ["high", "medium"]
+    assert [a["priority"] for a in rows(board, 0)[0]["alerts"]] == ["high", "medium"]
 
 
 def test_an_older_record_that_comes_again_does_not_resolve_an_alert():
     board = new_board()
     board.write([output("a", records=[alert("spo2_low", at=500), alert("spo2_low", "resolved", at=200)])], 0)
-    assert [a["decided_at"] for a in board.rows(0)[0]["alerts"]] == [500]
+    assert [a["decided_at"] for a in rows(board, 0)[0]["alerts"]] == [500]
 
 
 def test_a_row_has_the_lowest_spo2_of_the_last_minutes():
     board = new_board()
     board.write([output("a", spo2=61.0), output("a", 1, LOWEST_OVER_S - 1, spo2=94.0)], now=0)
-    assert board.rows(0)[0].items() >= {"spo2": 94, "spo2_lowest": 61}.items()
+    assert rows(board, 0)[0].items() >= {"spo2": 94, "spo2_lowest": 61}.items()
     board.write([output("a", LOWEST_OVER_S, spo2=np.nan)], now=0)
-    assert board.rows(0)[0].items() >= {"spo2": None, "spo2_lowest": 94}.items()
+    assert rows(board, 0)[0].items() >= {"spo2": None, "spo2_lowest": 94}.items()
 
 
 def test_the_last_reading_is_kept_however_long_ago_it_was():
     board = new_board()
     board.write([output("a", spo2=71.0), *(output("a", s, 60, spo2=np.nan) for s in range(1, 3600, 60))], 0)
-    assert board.rows(100)[0].items() >= {"spo2": None, "last_spo2": 71, "last_spo2_age_s": 3700}.items()
+    assert rows(board, 100)[0].items() >= {"spo2": None, "last_spo2": 71, "last_spo2_age_s": 3700}.items()
     assert board.unseen(0) == {} and list(board.unseen(100)) == ["a"]
 
 
 def test_an_old_or_lost_reading_is_unknown():
     board = new_board(stale_after_s=15)
     board.write([output("a")], now=0)
-    assert board.rows(14)[0].items() >= {"state": "live", "spo2": 95.0, "pulse": None, "ahi": None}.items()
+    assert rows(board, 14)[0].items() >= {"state": "live", "spo2": 95.0, "pulse": None, "ahi": None}.items()
     board.write([output("a", 1, 0, silent_s=15.0)], now=15)  # The watchdog's word is no sign of life.
-    (row,) = board.rows(16)
+    (row,) = rows(board, 16)
     assert (row["state"], row["spo2"], row["quality"]["spo2"]["usable"]) == ("stale", None, None)
     board.write([output("a", 1, spo2=np.nan)], now=17)
-    (row,) = board.rows(17)
+    (row,) = rows(board, 17)
     assert (row["state"], row["spo2"], row["quality"]["spo2"]["usable"]) == ("live", None, False)
 
 
@@ -107,32 +113,32 @@ def test_samples_that_are_scored_late_do_not_pass_for_the_present(old, lag_s):
     board = new_board()
     board.write([output("a")], 0)
     board.write([output("a", 1, feed=Feed(old))], 60, lag_s)
-    (row,) = board.rows(60)
+    (row,) = rows(board, 60)
     assert (row["state"], row["spo2"], row["priority"], row["age_s"]) == ("stale", None, "medium", 60)
     assert "too late" in row["unseen"] == board.unseen(60)["a"]
     board.write([output("a", 2)], 61)
-    assert board.rows(61)[0].items() >= {"state": "live", "spo2": 95, "unseen": None}.items()
+    assert rows(board, 61)[0].items() >= {"state": "live", "spo2": 95, "unseen": None}.items()
 
 
 def test_a_device_that_sends_in_batches_is_live_between_them():
     board = new_board()
     board.write([output("a", 0, 30)], 0)
-    assert [board.rows(now)[0]["state"] for now in (35, 50)] == ["live", "stale"]
+    assert [rows(board, now)[0]["state"] for now in (35, 50)] == ["live", "stale"]
 
 
 def test_a_slow_feeds_reading_stands_and_a_lost_one_says_why():
     board = new_board()
     board.write([output("a", spo2=np.nan, held={"spo2": np.float32([72])})], now=0)
-    assert board.rows(0)[0].items() >= {"spo2": 72, "spo2_lowest": 72}.items()
+    assert rows(board, 0)[0].items() >= {"spo2": 72, "spo2_lowest": 72}.items()
     loss = alert("signal_lost") | {"cause": "the probe is off"}
     board.write([output("a", 1, 0, [loss], feed=Feed(causes={"spo2": "the finger is out"}))], now=60)
-    assert board.rows(60)[0].items() >= {"unseen": "The finger is out.", "last_spo2": 72}.items()
+    assert rows(board, 60)[0].items() >= {"unseen": "The finger is out.", "last_spo2": 72}.items()
 
 
 def test_a_night_that_ended_by_itself_goes_on_with_its_device():
     board = new_board()
     board.write([output("a", records=[index(40.0)], final=True), output("a", 5000)], now=0)
-    assert board.rows(0)[0].items() >= {"state": "live", "spo2": 95, "ahi": 40}.items()
+    assert rows(board, 0)[0].items() >= {"state": "live", "spo2": 95, "ahi": 40}.items()
 
 
 def test_a_signal_that_stops_coming_does_not_keep_its_last_value():
@@ -140,7 +146,7 @@ def test_a_signal_that_stops_coming_does_not_keep_its_last_value():
     later = output("a", 1)
     del later.frame.signals["spo2_clean"]
     board.write([output("a"), later], now=0)
-    assert board.rows(0)[0]["spo2"] is None
+    assert rows(board, 0)[0]["spo2"] is None
 
 
 def test_the_next_night_starts_from_zero():
@@ -148,7 +154,7 @@ def test_the_next_night_starts_from_zero():
     board.write([output("a", records=[index(40.0), alert("rate_high")], final=True)], now=0)
     board.write([output("a", night="next")], now=1)
     expected = {"night": "next", "state": "live", "ahi": None, "alerts": [], "trend": []}
-    assert board.rows(1)[0].items() >= expected.items()
+    assert rows(board, 1)[0].items() >= expected.items()
 
 
 def test_ended_beds_stay_for_a_bounded_time_and_number():
@@ -164,10 +170,10 @@ def test_ended_beds_stay_for_a_bounded_time_and_number():
 def test_the_trend_keeps_its_gaps_and_survives_a_restart():
     board = new_board()
     board.resume(output("a").night, [alert("rate_high"), index(30.0, 900)], now=0)
-    assert board.rows(0)[0]["state"] == "stale"
+    assert rows(board, 0)[0]["state"] == "stale"
     board.write([output("a", 1200, records=[index(20.0, 870), index(40.0, 1200)])], now=1)
     board.resumed.pop().catch_up([index(10.0, 30), index(None, 300), alert("rate_high"), index(30.0, 900)])
-    (row,) = board.rows(1)
+    (row,) = rows(board, 1)
     assert row["trend"] == [10.0, None, None, 30.0, 40.0]
     assert (row["state"], row["ahi"], len(row["alerts"])) == ("live", 40.0, 1)
 
@@ -194,7 +200,7 @@ def test_memory_per_bed_is_small_however_long_the_night():
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held < 100_000
-    assert len(board.rows(0)[0]["trend"]) == TREND_POINTS
+    assert len(rows(board, 0)[0]["trend"]) == TREND_POINTS
 
 
 @given(

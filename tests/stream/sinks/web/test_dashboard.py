@@ -100,7 +100,7 @@ def test_a_bed_shows_its_night_and_the_signals_around_an_event(page, served):
     assert fits(page)
     with page.expect_popup() as report:
         page.get_by_role("link", name="Night report").click()
-    expect(report.value.locator("h1")).to_have_text(f"Night report: {AWKWARD_NAME}")
+    expect(report.value.locator("h1").first).to_have_text(f"Night report: {AWKWARD_NAME}")
     expect(report.value.get_by_text("This night has not ended yet")).to_be_visible()
 
 
