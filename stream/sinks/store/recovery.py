@@ -1,7 +1,7 @@
 """Brings an engine back to where the last commit left it."""
 
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING
 
 from stream.core.health import log
@@ -14,6 +14,9 @@ from stream.sinks.store.store import Store
 
 if TYPE_CHECKING:
     from stream.engine.engine import Engine
+
+#: Scored again in one call, so that each bed takes many seconds in one step.
+RESCORE_MESSAGES = 40_000
 
 Deliver = Callable[[Sequence[Output]], Awaitable[None]]
 Resume = Callable[[Night, list[Record]], None]
@@ -83,7 +86,25 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
 
 
 async def _score_journal(store: Store, engine: "Engine", covered: dict[str, int], deliver: Deliver) -> None:
-    number = 0
+    async for first, nights, messages in _uncovered(store, covered):
+        store.names.recalled = nights
+        outputs = engine.process(messages)
+        store.note(first, messages, outputs, new=False)
+        for _, frame, _ in outputs:  # They were stored before the restart, so they are not the present.
+            frame.feed = frame.feed._replace(old=True)
+        await deliver(outputs)
+    store.names.recalled = []
+    stop_shedding = [Shed(False)]
+    store.note(store.batch, stop_shedding, engine.process(stop_shedding), new=False)
+
+
+async def _uncovered(
+    store: Store, covered: dict[str, int]
+) -> AsyncIterator[tuple[int, list[tuple[str, str]], list[Message]]]:
+    """What no snapshot holds, in runs of batches: (the first's number, the nights begun, the messages)."""
+    number, first, shed = 0, 0, False
+    nights: list[tuple[str, str]] = []
+    messages: list[Message] = []
     while entries := await store.call(store.database.journal_after, number):
         for number, data in entries:
             try:
@@ -93,12 +114,17 @@ async def _score_journal(store: Store, engine: "Engine", covered: dict[str, int]
                     "state_unusable", f"stored samples are damaged and become a gap: {error}"
                 )
                 continue
-            messages: list[Message] = [Shed(batch.shed)]
-            messages += [m for m in batch.messages if isinstance(m, Shed) or covered.get(m.bed, 0) < number]
-            store.names.recalled = batch.nights
-            outputs = engine.process(messages)
-            store.note(number, messages, outputs, new=False)
-            await deliver(outputs)
-    store.names.recalled = []
-    stop_shedding = [Shed(False)]
-    store.note(number, stop_shedding, engine.process(stop_shedding), new=False)
+            first = first or number
+            nights += [night for night in batch.nights if covered.get(night[0], 0) < number]
+            for message in (Shed(batch.shed), *batch.messages):
+                if not isinstance(message, Shed):
+                    if covered.get(message.bed, 0) < number:
+                        messages.append(message)
+                elif message.on != shed or number == first:
+                    shed = message.on
+                    messages.append(message)
+        if len(messages) >= RESCORE_MESSAGES:
+            yield first, nights, messages
+            first, nights, messages = 0, [], []
+    if messages:
+        yield first, nights, messages

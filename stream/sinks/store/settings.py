@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from stream.core.settings import Settings
 
-SNAPSHOTS_PER_S, SHORTEST_S, LONGEST_S = 8.0, 30.0, 180.0
+SNAPSHOTS_PER_S, SHORTEST_S, LONGEST_S = 8.0, 30.0, 120.0
 
 
 class StateSettings(Settings, frozen=True):

@@ -58,12 +58,13 @@ def join(
 class TraceBuffer:
     """Consecutive frames of one night. It keeps bytes, which the garbage collector need not visit."""
 
-    __slots__ = ("_beats", "_blank", "_night", "_signals", "end", "start")
+    __slots__ = ("_beats", "_blank", "_night", "_signals", "_starts", "end", "start")
 
     def __init__(self, night: int, start: int) -> None:
         self._night = night
         self.start = self.end = start
-        self._signals: dict[str, tuple[int, bytearray]] = {}
+        self._signals: dict[str, bytearray] = {}
+        self._starts: dict[str, int] = {}
         self._beats = bytearray()
         self._blank = True
 
@@ -72,12 +73,13 @@ class TraceBuffer:
         if frame.start != self.end:
             self.flush(rows)
             self.start = frame.start
-        signals = self._signals
-        for name, values in frame.signals.items():
+        kept, signals = self._signals, frame.signals
+        for name in _STORED_AS:
             if name in signals:
-                signals[name][1].extend(values.tobytes())
-            elif name in _STORED_AS:
-                signals[name] = (frame.start, bytearray(values.tobytes()))
+                if name in kept:
+                    kept[name] += signals[name].tobytes()
+                else:
+                    kept[name], self._starts[name] = bytearray(signals[name].tobytes()), frame.start
         if len(frame.beats):
             self._beats += frame.beats.tobytes()
         self.end = frame.end
@@ -97,8 +99,8 @@ class TraceBuffer:
     def rows(self) -> list[TraceRow]:
         """What has not been flushed."""
         rows = []
-        for source, (start, data) in self._signals.items():
-            name = _STORED_AS[source]
+        for source, data in self._signals.items():
+            name, start = _STORED_AS[source], self._starts[source]
             values = np.frombuffer(data, np.float32)
             if (factor := GRID_HZ.get(name, 1) // TRACE_HZ[name]) > 1:
                 values = values.reshape(-1, factor).mean(axis=1)
