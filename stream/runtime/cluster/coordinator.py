@@ -50,6 +50,7 @@ class Coordinator:
         self._health = health
         self._max_beds = config.limits.max_beds
         self._stopping = False
+        self._failed_stops: list[str] = []
         self._idle_since: dict[str, float] = {}
         #: At most one for each worker, since its store knows only the latest.
         self._handovers: dict[int, Handover] = {}
@@ -59,7 +60,8 @@ class Coordinator:
         actor = ray.remote(num_cpus=cpus, max_restarts=-1, scheduling_strategy="SPREAD")(Worker)
         # A worker beyond the count stays for as long as it owns beds.
         numbers = sorted({*self._homes, *ledger.owners.values()})
-        self._database_actors = {n: start_database(folder / f"worker-{n}") for n in numbers}
+        self.folders = [folder / f"worker-{n}" for n in numbers]
+        self._database_actors = dict(zip(numbers, map(start_database, self.folders), strict=True))
         self._workers = {n: actor.remote(n) for n in numbers}
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -78,6 +80,8 @@ class Coordinator:
                 running = [supervisors[n] for n in self.up]
                 await self._ask_all("stop")
             await asyncio.gather(*running)
+            if self._failed_stops:
+                raise InputError(" ".join(self._failed_stops))
         finally:
             for task in tasks:
                 task.cancel()
@@ -99,6 +103,9 @@ class Coordinator:
             except ray.exceptions.RayTaskError as error:
                 if isinstance(error.cause, InputError) and not self.all_started.is_set():
                     raise InputError(f"{part}: {error.cause}") from None
+                if self._stopping:
+                    self._failed_stops.append(f"{part}: {error.cause}")
+                    return
                 log.warning("%s failed: %r", part, error.cause)
                 ray.kill(worker, no_restart=False)
             except ray.exceptions.ActorDiedError as error:

@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
+import sqlite3
 import threading
-from collections.abc import Coroutine, Iterable
+from collections.abc import Collection, Coroutine, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,10 +16,12 @@ from stream.runtime.cluster.placement import Ledger
 from stream.runtime.shutdown import stop_on_signals
 from stream.sinks.jsonl import open_lines
 from stream.sinks.store.archive import Archive, find_archives
-from stream.sinks.store.database import lock_folder
+from stream.sinks.store.database import expire_one, lock_folder
+from stream.sinks.store.schema import FILE_NAME, connect
 from stream.transport.mqtt.link import MqttLink
 
 FOLLOW_EVERY_S = 0.25
+EXPIRE_EVERY_S = 60.0
 
 
 def run_cluster(
@@ -58,9 +61,13 @@ def run_cluster(
                 coordinator = Coordinator(config, plan, ledger, folder, count, health)
                 if http:
                     from stream.sinks.web.cluster import ClusterWeb
+                    from stream.sinks.web.nights import History
 
+                    history = History(
+                        lambda: find_archives(folder), config.model_set(), config.section("report")
+                    )
                     web = ClusterWeb(
-                        http, config.section("http"), lambda: list(coordinator.urls.values()), health
+                        http, config.section("http"), lambda: list(coordinator.urls.values()), health, history
                     )
                     await web.open()
                     parts.push_async_callback(web.close)
@@ -68,6 +75,8 @@ def run_cluster(
                 beside = [
                     _announce((coordinator.all_started, coordinator.discovery.connected), status, count)
                 ]
+                if keep_days := config.section("state").keep_days:
+                    beside.append(_expire(folder, coordinator.folders, keep_days, health))
                 await _run_with(coordinator.run(stop), beside + ([follower.run()] if follower else []))
                 if follower:
                     follower.catch_up()
@@ -99,6 +108,24 @@ async def _announce(ready: Iterable[asyncio.Event], status: MqttLink, count: int
             await asyncio.sleep(1)
     log.info("%d workers are scoring", count)
     await asyncio.Future()
+
+
+async def _expire(folder: Path, in_use: Collection[Path], keep_days: float, health: Health) -> None:
+    """Retention for the nights that no worker looks after: those from files, and retired workers'."""
+
+    def expire(place: Path) -> None:
+        with contextlib.closing(connect(place, "write")) as db:
+            while expire_one(db, keep_days):
+                pass
+
+    while True:
+        for place in {archive.folder for archive in find_archives(folder)}.difference(in_use):
+            try:
+                if (place / FILE_NAME).exists():
+                    await asyncio.to_thread(expire, place)
+            except (InputError, sqlite3.Error) as error:
+                health.problem("store_failed", f"cannot delete old nights in {place}: {error}")
+        await asyncio.sleep(EXPIRE_EVERY_S)
 
 
 class _Follower:

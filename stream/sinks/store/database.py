@@ -236,17 +236,8 @@ class Database:
 
     def expire(self, keep_days: float) -> bool:
         """Delete one night that is past keeping, so that no commit waits long. False if there is none."""
-        old = self._select(
-            "SELECT key FROM nights WHERE ended AND updated_at < ? LIMIT 1", time.time() - keep_days * _DAY_S
-        )
-        if old:
-            with self._transaction() as db:
-                db.execute("PRAGMA secure_delete=ON")
-                for table in NIGHT_TABLES:
-                    db.execute(f"DELETE FROM {table} WHERE night = ?", old[0])
-                db.execute("DELETE FROM nights WHERE key = ?", old[0])
-                db.execute("PRAGMA secure_delete=FAST")
-        return bool(old)
+        with self._access() as db:
+            return expire_one(db, keep_days)
 
     def _select(self, sql: str, *parameters: Any) -> list[Any]:
         with self._access() as db:
@@ -274,6 +265,26 @@ class Database:
         with self._access() as db, db:
             db.execute("BEGIN IMMEDIATE")
             yield db
+
+
+def expire_one(db: sqlite3.Connection, keep_days: float) -> bool:
+    old = db.execute(
+        "SELECT key FROM nights WHERE ended AND updated_at < ? LIMIT 1", (time.time() - keep_days * _DAY_S,)
+    ).fetchall()
+    if old:
+        with db:
+            db.execute("BEGIN IMMEDIATE")
+            delete_night(db, old[0][0])
+    return bool(old)
+
+
+def delete_night(db: sqlite3.Connection, key: int) -> None:
+    """With all that belongs to it, overwritten."""
+    db.execute("PRAGMA secure_delete=ON")
+    for table in NIGHT_TABLES:
+        db.execute(f"DELETE FROM {table} WHERE night = ?", (key,))
+    db.execute("DELETE FROM nights WHERE key = ?", (key,))
+    db.execute("PRAGMA secure_delete=FAST")
 
 
 def make_folder(folder: Path) -> None:

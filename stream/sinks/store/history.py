@@ -14,8 +14,8 @@ import numpy as np
 from replay.errors import InputError
 from stream.core.messages import Night, Output
 from stream.sinks.store.archive import Archive, StoredNight, find_archives, nights_by_arrival
-from stream.sinks.store.database import ARRIVE, lock_folder, make_folder
-from stream.sinks.store.schema import FILE_NAME, FORMAT, NIGHT_TABLES, connect, night_key
+from stream.sinks.store.database import ARRIVE, delete_night, lock_folder, make_folder
+from stream.sinks.store.schema import FILE_NAME, FORMAT, connect, night_key
 from stream.sinks.store.traces import READINGS, TRACE_HZ, Trace, TraceBuffer, TraceRow, join
 
 #: Two traces are of one sleep when this share of their samples agree, to this share of their spread.
@@ -125,9 +125,7 @@ class History:
                     text for (text,) in db.execute("SELECT text FROM notes WHERE night = ?", old) if text
                 ]
                 arrivals += [at for (at,) in db.execute("SELECT at FROM arrivals WHERE night = ?", old)]
-                for table in NIGHT_TABLES:
-                    db.execute(f"DELETE FROM {table} WHERE night = ?", old)
-                db.execute("DELETE FROM nights WHERE key = ?", old)
+                delete_night(db, *old)
             db.execute("INSERT INTO nights VALUES (?,?,?,?,?,?,1,?,?)", (key, *night, scored.duration_s, now))
             db.execute("INSERT INTO imports (night, bed, id) VALUES (?,?,?)", (key, night.bed, night_id))
             if arrivals:

@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from urllib.request import urlopen
+from urllib.request import Request, urlopen
 
 import pytest
 
@@ -19,15 +19,17 @@ from replay.edf.writer import write_edf
 from replay.simulator.sensors import simulate
 from stream.core.messages import EndNight
 from stream.runtime.cluster.placement import Ledger, home_of
-from stream.sinks.store.archive import find_archives
+from stream.sinks.store.archive import Archive, find_archives
 from stream.sinks.store.database import Commit
 from tests.stream.feeds import Bedside, by_bed, logged, night, side_by_side, stored, unbroken
+from tests.stream.sinks.receiver import Receiver
 from tests.support import APNEASTREAM, Mosquitto, find_program, free_port, listening, wait_until
 
 BEDS = [f"bed-{n}" for n in range(8)]
 #: Begins when its home, worker 1, is about to die.
 LATE = next(bed for n in range(100) if home_of(bed := f"late-{n}", (0, 1)) == 1)
 # On a busy machine, the wall clock must neither raise an alert nor shed the models.
+JSON = {"Content-Type": "application/json"}
 UNTIMED = "[alerts]\nsilent_s = 3600\n[service]\nshed_lag_s = 3600\n"
 
 
@@ -104,14 +106,20 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
     second = side_by_side(*(until_its_last_record(night(bed, 120, 9)) for bed in everyone))
     a, b, c = (len(first) * n // 4 for n in (1, 2, 3))
     state, lines, log, config = (tmp_path / name for name in ("state", "out.jsonl", "log", "config.toml"))
-    config.write_text(f"{UNTIMED}keep_nights_open = true\n[state]\nsnapshot_s = 1\n")
+    hook_file, phone_file = tmp_path / "hook", tmp_path / "phone"
+    outputs = f"[webhook]\nurl_file = '{hook_file}'\n"
+    config.write_text(f"{outputs}{UNTIMED}keep_nights_open = true\n[state]\nsnapshot_s = 1\n")
     http = f"127.0.0.1:{free_port()}"
 
     with (
         Mosquitto(tmp_path / "broker", "max_queued_messages 100000") as broker,
         Bedside(broker) as bedside,
         log.open("ab") as errors,
+        Receiver(lambda body: 503) as hook,
+        Receiver() as phone,
     ):
+        hook_file.write_text(hook.url)
+        phone_file.write_text(phone.ntfy_url)
 
         def start(*more):
             seen = len(bedside.statuses)
@@ -135,6 +143,9 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
         )
         wait_until(lambda: beds_in_ward(http) == BEDS)  # It leaves out a worker that is slow to answer.
         assert "</html>" in get(f"http://{http}/api/report?bed={BEDS[0]}")
+        note = Request(f"http://{http}/api/note?bed={BEDS[0]}", b'{"text": "new mask"}', JSON)
+        get(note)
+        assert "new mask" in get(f"http://{http}/api/nights?bed={BEDS[0]}")
         assert len(logged(log, "shares this node with its state")) == 2
 
         (pid,) = logged(log, r"worker 1 is up on \S+ \(pid (\d+)\)")
@@ -151,7 +162,8 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
 
         bedside.send(first[c:])
         before = Ledger.load(state).owners
-        config.write_text(UNTIMED)
+        config.write_text(f"{outputs}[notify]\nurl_file = '{phone_file}'\npriority = 'none'\n{UNTIMED}")
+        hook.answer = lambda body: 200
         cluster = start("--workers", 3)
         assert Ledger.load(state).owners == before
         bedside.send(ends)
@@ -169,6 +181,9 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
         bedside.wait_for(expected)
 
     assert by_bed(bedside.records) == expected
+    alerts = [record for records in expected.values() for record in records if record["type"] == "alert"]
+    assert alerts and by_bed(hook.taken) == by_bed(alerts)
+    assert sorted(body["title"].split()[0] for body in phone.taken) == sorted(2 * everyone)
     assert by_bed(map(json.loads, lines.read_text().splitlines())) == expected
     kept = [record for archive in find_archives(state) for own in stored(archive).values() for record in own]
     assert by_bed(kept) == expected and len(kept) == sum(map(len, expected.values()))
@@ -190,9 +205,10 @@ def test_a_batch_replay_gives_the_same_records_on_the_cluster(ray_address, tmp_p
     for seed in range(3):
         write_edf(simulate(f"night{seed}", seed, 600, roles=("spo2", "pulse")), tmp_path / f"night{seed}.edf")
     alone = cli("replay", tmp_path, "--jsonl", "-")
-    spread = cli("replay", tmp_path, "--jsonl", "-", "--cluster", ray_address)
+    spread = cli("replay", tmp_path, "--jsonl", "-", "--cluster", ray_address, "--state", tmp_path / "state")
     assert alone.returncode == spread.returncode == 0, spread.stderr
     assert spread.stdout == alone.stdout and alone.stdout.count('"final":true') == 3
+    assert stored(Archive(tmp_path / "state")) == by_bed(map(json.loads, alone.stdout.splitlines()))
 
 
 def test_an_address_where_nothing_listens_gets_one_message(cli):
