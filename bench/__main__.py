@@ -8,11 +8,11 @@ from pathlib import Path
 
 import click
 
-from bench import live, offline
+from bench import live, offline, strain
 from bench.measure import CORES, OTHER_CORES, OWN_CORE, Row
 from stream.core.text_table import table
 
-PARTS = ("day", "polygraphy", "night", "qrs", "chunks", "start", "long", "cores", "ward")
+PARTS = ("day", "polygraphy", "night", "qrs", "chunks", "start", "long", "cores", "home", "overload", "ward")
 
 
 def _machine() -> str:
@@ -30,7 +30,7 @@ def _machine() -> str:
 )
 @click.option("--nights", type=click.Path(exists=True, path_type=Path), required=True)
 @click.option("--repeats", default=5, show_default=True)
-@click.option("--beds", default=1000, show_default=True)
+@click.option("--beds", default=live.WARD_BEDS, show_default=True)
 @click.option("--seconds", default=600, show_default=True, help="How long the ward runs.")
 @click.option("--binary", is_flag=True, help="The ward sends binary packets instead of JSON.")
 def main(
@@ -49,12 +49,14 @@ def main(
             "start": lambda: offline.start_up(setup),
             "long": lambda: offline.long_recording(setup),
             "cores": lambda: offline.cores(setup),
+            "home": lambda: strain.home(scratch),
+            "overload": lambda: strain.overload(scratch, beds),
             "ward": lambda: live.ward(scratch, beds, seconds, binary),
         }
         rows = []
         for part in parts or PARTS:
             click.echo(f"measuring {part}", err=True)
-            os.sched_setaffinity(0, OTHER_CORES if part == "ward" else OWN_CORE)
+            os.sched_setaffinity(0, OTHER_CORES if part in ("home", "overload", "ward") else OWN_CORE)
             rows += measures[part]()
     verdicts = {True: "yes", False: "NO", None: ""}
     click.echo(_machine())

@@ -1,24 +1,17 @@
 """A full ward through Mosquitto with storage on, and memory over a day."""
 
 import asyncio
-import contextlib
-import getpass
 import multiprocessing
 import os
-import shutil
-import socket
-import subprocess
 import time
-import urllib.request
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from apneastream import Config, Packet
 from bench import load
-from bench.measure import APNEASTREAM, OTHER_CORES, Row, cpu_seconds, memory_mb, start
-from stream import Config, Packet
+from bench.measure import APNEASTREAM, Row, cpu_seconds, memory_mb
+from bench.servers import broker, free_port, running, scrape, total, wait_for
 from stream.core.inbox import Inbox
 from stream.runtime.app import build_service
 from stream.sources.base import Source
@@ -26,75 +19,30 @@ from stream.sources.base import Source
 #: Oximetry sent ahead, so that the models of long windows also fall due in a ten-minute run.
 HISTORY_S = 900
 SCRAPE_EVERY_S = 15
-LATENCY_S = 0.25
+WARD_BEDS = 2500
+LATENCY_S, SCRAPE_S = 0.25, 2.0
 BED_MB = 1.5
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
-
-
-def _wait_for(condition: Callable[[], object], what: str) -> None:
-    deadline = time.monotonic() + 180
-    while time.monotonic() < deadline:
-        with contextlib.suppress(OSError):
-            if condition():
-                return
-        time.sleep(0.25)
-    raise SystemExit(f"timed out waiting for {what}")
-
-
-@contextlib.contextmanager
-def _running(command: list[Any], **options: Any) -> Iterator["subprocess.Popen[Any]"]:
-    with start(command, **options) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
-@contextlib.contextmanager
-def _broker(scratch: Path) -> Iterator[int]:
-    port, config = _free_port(), scratch / "mosquitto.conf"
-    config.write_text(
-        f"user {getpass.getuser()}\nlistener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n"
-        "max_queued_messages 1000000\nmax_inflight_messages 10000\nset_tcp_nodelay true\n"
-    )
-    with _running([shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", config], cores=OTHER_CORES):
-        _wait_for(lambda: load.connect(port).disconnect() is not None, "Mosquitto")
-        yield port
-
-
-def _scrape(address: str) -> str:
-    with urllib.request.urlopen(f"http://{address}/metrics", timeout=30) as response:
-        return str(response.read().decode())
-
-
-def _total(metrics: str, name: str) -> float:
-    lines = (line for line in metrics.splitlines() if line.startswith(f"apneastream_{name}"))
-    return sum(float(line.rpartition(" ")[2]) for line in lines)
 
 
 def ward(scratch: Path, beds: int, seconds: int, binary: bool) -> list[Row]:
     history, packets = load.payloads(seconds, HISTORY_S, binary)
-    address, state = f"127.0.0.1:{_free_port()}", scratch / "ward"
+    address, state = f"127.0.0.1:{free_port()}", scratch / f"ward-{beds}"
     fork = multiprocessing.get_context("fork")
     sent, heard, listening, done = fork.Queue(), fork.Queue(), fork.Event(), fork.Event()
     with (
-        _broker(scratch) as port,
-        _running(
+        broker(scratch) as port,
+        running(
             [*APNEASTREAM, "run", "--mqtt", f"mqtt://127.0.0.1:{port}", "--http", address, "--state", state]
         ) as engine,
     ):
-        _wait_for(lambda: _scrape(address), "the engine")
+        wait_for(lambda: scrape(address), "the engine")
         time.sleep(2)
         empty_mb = memory_mb(engine.pid)
         # One step at a time, so that the history is no backlog that would shed the models.
         for step in range(len(history[0])):
             load.send_at_once(port, beds, [each[step : step + 1] for each in history])
             due = beds * (step + 1)
-            _wait_for(lambda due=due: _total(_scrape(address), "packets_total") >= due, "the history")  # type: ignore[misc]
+            wait_for(lambda due=due: total(scrape(address), "packets_total") >= due, "the history")  # type: ignore[misc]
         time.sleep(5)
         fork.Process(target=load.listen, args=(port, listening, done, heard), daemon=True).start()
         listening.wait()
@@ -104,13 +52,13 @@ def ward(scratch: Path, beds: int, seconds: int, binary: bool) -> list[Row]:
         while (left_s := began + seconds - time.monotonic()) > 0:
             time.sleep(min(SCRAPE_EVERY_S, left_s))
             asked = time.monotonic()
-            shed += _total(_scrape(address), "shedding")
+            shed += total(scrape(address), "shedding")
             scrapes_s.append(time.monotonic() - asked)
             peak_mb = max(peak_mb, memory_mb(engine.pid))
         busy = (cpu_seconds(engine.pid) - cpu_s) / (time.monotonic() - began)
         sent_at = sent.get()
         time.sleep(3)
-        metrics, stored_bytes = _scrape(address), _size(state) - bytes_before
+        metrics, stored_bytes = scrape(address), _size(state) - bytes_before
         done.set()
         bed, decided_at, arrival = heard.get().T
 
@@ -121,15 +69,15 @@ def ward(scratch: Path, beds: int, seconds: int, binary: bool) -> list[Row]:
     )
     middle_ms, p99_ms = np.percentile(latency_s, [50, 99]) * 1000
     dropped = (
-        sent_at.size + beds * len(history[0]) - _total(metrics, "packets_total") + _total(metrics, "dropped")
+        sent_at.size + beds * len(history[0]) - total(metrics, "packets_total") + total(metrics, "dropped")
     )
     kind, bed_mb = "binary" if binary else "JSON", (peak_mb - empty_mb) / beds
     return [
         Row(
             f"{beds:,} live beds on one core for {seconds} s, {kind}",
             f"{dropped:.0f} drops, models {'shed' if shed else 'on'}, core {busy:.0%} busy",
-            "1,000 beds, no drops",
-            beds >= 1000 and not dropped and not shed,
+            f"{WARD_BEDS:,} beds, no drops",
+            beds >= WARD_BEDS and not dropped and not shed,
         ),
         Row(
             "From a packet to its records at a subscriber",
@@ -145,9 +93,9 @@ def ward(scratch: Path, beds: int, seconds: int, binary: bool) -> list[Row]:
         ),
         Row(
             f"A scrape, every {SCRAPE_EVERY_S} s of that run",
-            f"{np.median(scrapes_s) * 1000:.0f} ms, between packets",
-            "",
-            None,
+            f"median {np.median(scrapes_s):.2f} s, longest {max(scrapes_s):.2f} s",
+            f"{SCRAPE_S:g} s",
+            max(scrapes_s) <= SCRAPE_S,
         ),
         Row(
             "Per bed and second of that run",
@@ -183,7 +131,7 @@ class _Day(Source):
 def day(scratch: Path) -> list[Row]:
     source = _Day()
     asyncio.run(
-        build_service(Config(), [source], state=scratch / "day", http=f"127.0.0.1:{_free_port()}").run()
+        build_service(Config(), [source], state=scratch / "day", http=f"127.0.0.1:{free_port()}").run()
     )
     early_mb, late_mb = source.memory_mb[3], source.memory_mb[-1]
     text = f"{early_mb:.1f} MB after 4 h, {late_mb:.1f} MB after 24 h"

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from apneastream import Frame, Operator, score
 from bench.measure import APNEASTREAM, CORES, PEERS, Row, median_seconds, run, start
 from replay.edf.writer import write_edf
 from replay.recording import open_recording
 from replay.simulator.sensors import simulate
-from stream import Frame, Operator, score
 from stream.engine.graph import Graph
 from stream.operators.base import Context
 from stream.operators.heart.qrs import detect_beats
@@ -51,8 +51,8 @@ def polygraphy(setup: Setup) -> list[Row]:
         Row(
             f"Replay of {len(files)} polygraphy nights, whole process",
             text,
-            "10 times psgscoring",
-            peer_s >= 10 * own_s,
+            "25 times psgscoring",
+            peer_s >= 25 * own_s,
         )
     ]
 
@@ -62,7 +62,7 @@ def full_night(setup: Setup) -> list[Row]:
     seconds = median_seconds(lambda: deque(score(path), 0), setup.repeats)
     speed = 8 * HOUR_S / seconds
     text = f"{seconds:.2f} s: {speed:,.0f} times real time"
-    return [Row("8 h with SpO2, 250 Hz ECG and breathing", text, "20,000 times", speed >= 20_000)]
+    return [Row("8 h with SpO2, 250 Hz ECG and breathing", text, "60,000 times", speed >= 60_000)]
 
 
 def cores(setup: Setup) -> list[Row]:
