@@ -30,7 +30,6 @@ def command(mqtt: str | None, lsl: bool | None, notify: bool, config: Path | Non
         "Versions": doctor.versions(),
         "Inference": doctor.inference(settings),
         "Devices": doctor.device_libraries(),
-        "Recorder": doctor.recorder(settings),
         "MQTT": doctor.broker(Broker.at(url, settings.section("mqtt")) if url else None),
         "Notifications": doctor.notifications(settings, notify),
     }

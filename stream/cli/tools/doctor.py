@@ -73,24 +73,16 @@ def inference(config: Config) -> Iterator[Finding]:
         yield Finding("models", "none in use, so no inference provider is; only the detectors run")
 
 
-def recorder(config: Config) -> Iterator[Finding]:
-    yield _library("pyedflib", "pyedflib", "recording to EDF+", bool(config.section("record").folder))
-
-
 def device_libraries() -> Iterator[Finding]:
-    """Imports them, and touches no adapter or port."""
+    """Imports them, and touches no adapter or port. Not everyone has such a device."""
     for package, (module, use) in DEVICE_PACKAGES.items():
-        yield _library(package, module, use, needed=False)
+        try:
+            importlib.import_module(module)
+        except (ImportError, OSError) as error:
+            yield Finding(package, f"cannot be loaded ({error}). For {use}: pip install {package}")
+        else:
+            yield Finding(package, f"{_version(package) or 'present'}, for {use}")
     yield Finding("hardware", "not checked; `apneastream devices` lists what is in reach")
-
-
-def _library(package: str, module: str, use: str, needed: bool) -> Finding:
-    try:
-        importlib.import_module(module)
-    except (ImportError, OSError) as error:
-        text = f"cannot be loaded ({error}). It is needed only for {use}: pip install {package}"
-        return Finding(package, text, ok=not needed)
-    return Finding(package, f"{_version(package) or 'present'}, for {use}")
 
 
 def broker(target: Broker | None) -> Iterator[Finding]:
@@ -139,4 +131,4 @@ def _lsl_stream(info: Any, settings: LslSettings) -> Finding:
     except (InputError, RuntimeError, UnicodeError) as error:
         return Finding(repr(info.name()), f"{facts}: {error}", ok=False)
     use = f"bed {stream.bed}: {', '.join(stream.columns)}" if stream.columns else "no role, so not used"
-    return Finding(repr(info.name()), f"{facts} -> {use}")
+    return Finding(repr(info.name()), ". ".join([f"{facts} -> {use}", *stream.passed_over]))

@@ -29,7 +29,7 @@ def test_only_a_named_broker_is_tried(cli):
 
 @pytest.mark.parametrize(
     ("table", "options", "code"),
-    [("", [], 0), ("", ["--lsl"], 1), ("[lsl]", [], 1), ('[record]\nfolder = "edf"', [], 1)],
+    [("", [], 0), ("", ["--lsl"], 1), ("[lsl]", [], 1), ('[record]\nfolder = "edf"', [], 0)],
 )
 def test_a_missing_library_is_a_problem_only_if_it_is_used(
     tmp_path, monkeypatch, capsys, table, options, code
