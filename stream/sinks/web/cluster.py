@@ -10,9 +10,7 @@ import msgspec
 from aiohttp import web
 
 from stream.core.health import Health
-from stream.core.models import ModelSet
 from stream.sinks.prometheus import CONTENT_TYPE
-from stream.sinks.report.settings import ReportSettings
 from stream.sinks.web import display
 from stream.sinks.web.answers import Json, bed_of, json_response
 from stream.sinks.web.bed_view import Row, need, out_of_reach
@@ -54,11 +52,10 @@ class ClusterWeb(Site):
         address: str,
         settings: HttpSettings | None,
         workers: Callable[[], Iterable[str]],
-        health: Health | None = None,
-        history: History | None = None,
+        health: Health,
+        history: History,
     ) -> None:
-        history = history or History(list, ModelSet(), ReportSettings())
-        super().__init__(address, settings, health or Health(), history)
+        super().__init__(address, settings, health, history)
         self._workers = workers
         self._seen: dict[str, Seen] = {}
         self._missing: dict[str, Row] = {}

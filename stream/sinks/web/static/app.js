@@ -42,11 +42,11 @@ function showHeader() {
 
   const beds = ward?.beds ?? [];
   const alerting = beds.filter((bed) => firing(bed).length);
-  const priority = highest(alerting.map((bed) => bed.priority));
-  const count = priority && `${mark(priority)} ${alerting.length}`;
+  const priorities = alerting.map((bed) => bed.priority);
+  const tally = (priority) => `${mark(priority)} ${priorities.filter((each) => each === priority).length}`;
+  const count = PRIORITIES.filter((priority) => priorities.includes(priority)).map(tally).join(" ");
   const title = `${counted(alerting.length, "bed")} with alerts`;
-  set(byId("alert-count"), { hidden: !count, "data-priority": priority, title });
-  fill(byId("alert-count"), count && `${mark(priority)} ${counted(alerting.length, "bed")}`);
+  fill(set(byId("alert-count"), { hidden: !count, "data-priority": highest(priorities), title }), count);
   const lead = lost ? "✕ Not connected · " : count ? `${count} · ` : "";
   document.title = `${lead}${bedPage?.name ?? (view === "ward" ? "Ward" : "History")} · apneastream`;
   // A page that has lost its server watches nobody, and must not be quiet about that.

@@ -37,7 +37,7 @@ export class BedPage {
     fill(byId("bed-name"), name);
     fill(byId("bed-about"), "");
     byId("bed-nights").replaceChildren(this.#nights.node);
-    byId("bed-body").hidden = byId("bed-missing").hidden = true;
+    byId("bed-body").hidden = byId("report").hidden = byId("bed-missing").hidden = true;
     byId("event-kind").value = "";
     window.onresize = scheme.onchange = byId("live-span").onchange = byId("event-kind").onchange = this.#render;
     window.onkeydown = (event) => this.#open && this.#bed && this.#editor.onKey(event);
@@ -96,7 +96,7 @@ export class BedPage {
   #render = () => {
     if (!this.#open || !this.#night) return;
     const [bed, night] = [this.#bed, this.#night];
-    byId("bed-body").hidden = !bed;
+    byId("bed-body").hidden = byId("report").hidden = !bed;
     byId("bed-missing").hidden = Boolean(bed) || !night.error;
     const missing = night.error?.status === 404 ? "A bed appears with its first sample." : "Trying again.";
     fill(byId("bed-missing"), `${night.error?.message} ${missing}`);
@@ -199,7 +199,7 @@ const liveTiles = (bed) => [
   ["Pulse", value(bed.pulse, "/min")],
   ahiTile(bed),
   ["Last hour; 3 h trend", trend(bed)],
-  ["Signal now, and usable share", sensors(bed, false)],
+  ["Signal", sensors(bed, false)],
 ];
 
 const finalTiles = (bed) => [

@@ -68,15 +68,17 @@ function sparkline(rates) {
 export function sensors(bed, brief) {
   const all = Object.entries(bed.quality);
   const good = all.filter(([, sensor]) => sensor.usable);
-  if (brief && bed.state !== "live") return el("span", { class: "sensor" }, "No signal now");
+  if (bed.state !== "live") return el("span", { class: "sensor" }, "No signal now");
   const sum = brief && good.length > 2;
   const marks = all
     .filter(([, sensor]) => !(sum && sensor.usable))
     .map(([role, { usable, valid_share }]) => {
       const name = word("roles", role);
-      const now = !known(usable) ? name : usable ? `✓ ${name}` : `✕ ${name} lost`;
-      const share = !brief && known(valid_share) ? ` ${percent(valid_share)}` : "";
-      return el("span", { class: usable === false ? "sensor bad" : "sensor" }, now + share);
+      const now = usable ? `✓ ${name}` : `✕ ${name} lost`;
+      // As the share lost, since "SpO2 98%" would read as a saturation.
+      const lost = 1 - (valid_share ?? 1);
+      const share = !brief && lost >= 0.01 ? ` (gaps in ${percent(lost)} of the night)` : "";
+      return el("span", { class: usable ? "sensor" : "sensor bad" }, now + share);
     });
   return [...marks, sum && el("span", { class: "sensor" }, `✓ ${good.length} signals good`)];
 }

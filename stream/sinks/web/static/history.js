@@ -104,7 +104,7 @@ function list() {
   mirror(byId("history-beds"), found.slice(0, LISTED_BEDS), ({ bed }) => bed, create, (panel, bed) =>
     fill(panel.firstChild, bed, () => [
       el("strong", {}, el("bdi", {}, bed.bed)),
-      el("small", {}, `${counted(bed.nights, "night")}, the latest ${dateAndClock(bed.latest_start)}`),
+      el("small", {}, `${counted(bed.nights, "night")}, latest ${dateAndClock(bed.latest_start)}`),
     ]),
   );
 }

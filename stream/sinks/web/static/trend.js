@@ -28,7 +28,7 @@ function median(values) {
 
 // `nights` are oldest first.
 export function plots(nights) {
-  if (nights.length < 2) return el("p", { class: "hint" }, "A trend appears with the second night.");
+  if (nights.length < 2) return el("p", { class: "hint first-night" }, "A trend appears with the second night.");
   const shown = nights.slice(-PLOTTED_NIGHTS);
   const recent = nights.filter((night) => over(night) && known(night.ahi)).slice(-MEDIAN_NIGHTS);
   const methods = new Set(shown.map((night) => night.ahi_source).filter(Boolean));
