@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
+
 from stream.core.alerts import ALERTS, PRIORITIES, urgency
 from stream.core.frame import GRID_HZ, Frame
 from stream.core.messages import Night, Record
@@ -31,7 +33,7 @@ UNSEEN_PRIORITY = "medium"
 LONGEST_BATCH_S = 60
 LATE = "Its samples come too late to show the present."
 SILENT = "Nothing is arriving from its device."
-NOT_BACK = "Nothing has arrived since apneastream started again."
+NOT_BACK = "Nothing new has arrived since apneastream started again."
 OUT_OF_REACH = "The worker that scores it does not answer."
 
 
@@ -52,6 +54,8 @@ class BedView:
         self.end_s = 0
         self.heard_at = now
         self.heard = False
+        #: It is from before a restart, and has not been heard since.
+        self.awaited = False
         self.scored_at = -math.inf
         #: The engine has said so since the last samples.
         self.silent = False
@@ -64,6 +68,7 @@ class BedView:
         self.spo2 = Recent(1, LOWEST_OVER_S)
         self._limits = limits
         self._trend_step = -1
+        self._stored_spo2: float | None = None
         #: The newest that had samples.
         self._frame = Frame(0, 0, {})
         self._headline: tuple[Record | None, Row] = (None, {})
@@ -84,7 +89,7 @@ class BedView:
         if not frame.feed.old:
             self.heard_at = arrived_at
             self.heard = True
-            self.silent = False
+            self.silent = self.awaited = False
 
     def end(self, now: float) -> None:
         self.ended_at = now
@@ -117,8 +122,10 @@ class BedView:
         rate = record.get("hourly_rate")
         self.trend[-1] = None if rate is None else round(rate, 1)
 
-    def catch_up(self, stored: Sequence[Record]) -> None:
-        """Put what was decided before a restart underneath what has been heard since."""
+    def catch_up(self, stored: Sequence[Record], spo2: Trace | None = None) -> None:
+        """Put what was stored before a restart underneath what has been heard since."""
+        if spo2 is not None and len(readings := spo2.values[np.isfinite(spo2.values)]):
+            self._stored_spo2 = round(float(readings[-1]), 1)
         earlier = BedView(self.night, 0.0, self._limits)
         earlier.take_records(stored)
         self.alerts = earlier.alerts | self.alerts
@@ -152,10 +159,10 @@ class BedView:
             why = f"{causes[:1].upper()}{causes[1:]}."
         elif live and loss:
             why = loss["message"]
-        elif now - self.scored_at <= stale_after_s and not self.silent:
-            why = LATE
+        elif self.awaited:
+            why = NOT_BACK
         else:
-            why = SILENT if self.heard else NOT_BACK
+            why = LATE if now - self.scored_at <= stale_after_s and not self.silent else SILENT
         return "live" if live else "stale", age_s, why
 
     def _loss(self) -> Record | None:
@@ -171,8 +178,9 @@ class BedView:
         live, lowest = state == "live", self.spo2.lowest()
         alerts, shares = self.firing(lowest), self.index.get("quality") or {}
         last_s, last = (0, None) if state == "ended" else self.spo2.last()
-        if last is None and unseen and (loss := self._loss()):  # From before a restart.
-            last_s, last = loss.get("last_spo2_at") or 0, loss.get("last_spo2")
+        timed = last is not None and self.heard and not frame.feed.old
+        if last is None and state != "ended":
+            last = self._stored_spo2
         return {
             "bed": night.bed,
             "night": night.id,
@@ -188,7 +196,7 @@ class BedView:
             "spo2_lowest": lowest if live else None,
             "spo2_limits": {"high": limits.spo2_critical_percent, "medium": limits.spo2_low_percent},
             "last_spo2": last,
-            "last_spo2_age_s": None if last is None else round(age_s + self.end_s - last_s),
+            "last_spo2_age_s": round(age_s + self.end_s - last_s) if timed else None,
             "pulse": _pulse(frame) if live else None,
             **self._headline[1],
             "trend": list(self.trend),

@@ -63,13 +63,14 @@ class Board:
             for name, answer in before.acknowledgements.items():
                 view.acknowledgements.setdefault(name, msgspec.structs.replace(answer, carried=True))
         if scored_s:
-            view.end_s = scored_s
+            view.end_s, view.awaited = scored_s, True
             self.resumed.append(view)
         return view
 
     def resume(self, night: Night, records: Sequence[Record], now: float) -> None:
         """Show a night from before a restart with its standing alerts, as stale until its bed is heard."""
         view = self.add(night, int(max((record["decided_at"] for record in records), default=0)), now)
+        view.awaited = True
         view.take_records(records)
 
     def greet(self, night: Night, heard: bool, now: float) -> None:
@@ -77,7 +78,7 @@ class Board:
         view = self.beds.get(night.bed)
         if view is None or (view.ended_at is not None and view.night.id != night.id):
             view = self.add(night, 0, now)
-            view.heard = heard
+            view.heard, view.awaited = heard, not heard
             if not heard:
                 self.resumed.append(view)
 

@@ -209,6 +209,10 @@ class Web(Site, Sink):
                 if left is not answer:
                     await self._acknowledge(view, name, left)
 
+    def _stored_part(self, night: Night) -> tuple[list[Record], Trace | None]:
+        spo2 = self._archive.signals(night.bed, night.id, names=["spo2"]).get("spo2")
+        return self._archive.records(night.bed, night.id, ("alert", "index")), spo2
+
     async def _keep_board(self) -> None:
         while True:
             await asyncio.sleep(TIDY_EVERY_S)
@@ -218,9 +222,8 @@ class Web(Site, Sink):
             # A few at a time, since reading whole nights competes with scoring.
             for _ in range(min(len(self.board.resumed), CATCH_UP_BEDS)):
                 view = self.board.resumed.pop()
-                query = (view.night.bed, view.night.id, ("alert", "index"))
                 try:
-                    view.catch_up(await self.history.read(self._archive.records, *query))
+                    view.catch_up(*await self.history.read(self._stored_part, view.night))
                 except InputError as error:
                     self.health.problem("http_archive", f"the ward view lacks a bed's earlier trend: {error}")
 

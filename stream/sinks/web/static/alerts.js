@@ -2,7 +2,7 @@
 
 import { el, fill, mirror, set } from "./dom.js";
 import { change } from "./feed.js";
-import { clock, known, number, span, word } from "./format.js";
+import { ago, clock, known, number, word } from "./format.js";
 import { alertUnit, mark } from "./vocabulary.js";
 
 const UNSEEN_S = 90;
@@ -51,7 +51,7 @@ function present(bed, alert) {
 }
 
 const lastReading = ({ spo2, last_spo2, last_spo2_age_s }) =>
-  !known(spo2) && known(last_spo2) ? `The last SpO2 was ${number(last_spo2)}%, ${span(last_spo2_age_s)} ago.` : "";
+  !known(spo2) && known(last_spo2) ? `The last SpO2 was ${number(last_spo2)}%, ${ago(last_spo2_age_s)}.` : "";
 
 // Why a bed cannot be seen, and what was seen last.
 export const unseen = (bed) => [bed.unseen, lastReading(bed)].filter(Boolean).join(" ");

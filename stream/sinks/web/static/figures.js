@@ -1,7 +1,7 @@
 // A bed's present figures, as both the ward's rows and the bed's tiles show them.
 
 import { el, svg } from "./dom.js";
-import { known, number, percent, span, word } from "./format.js";
+import { ago, known, number, percent, word } from "./format.js";
 
 const TREND_POINTS = 36;
 const HALF_HOUR_POINTS = 6;
@@ -30,7 +30,7 @@ export function oxygen({ spo2, spo2_lowest, spo2_limits, last_spo2, last_spo2_ag
   const now = reading(spo2, "", "value");
   const lowest = known(spo2_lowest) && el("small", { class: "under lowest" }, "lowest ", reading(spo2_lowest, "%"));
   if (known(spo2)) return [now, " ", el("small", { class: "unit" }, "%"), lowest];
-  const last = known(last_spo2) && ["was ", reading(last_spo2, "%"), `, ${span(last_spo2_age_s)} ago`];
+  const last = known(last_spo2) && ["was ", reading(last_spo2, "%"), `, ${ago(last_spo2_age_s)}`];
   return [now, last && el("small", { class: "under" }, last), lowest];
 }
 
@@ -47,7 +47,7 @@ export function ahi(bed) {
 
 export function trend(bed) {
   const before = bed.trend.at(-1 - HALF_HOUR_POINTS);
-  const change = known(before) && known(bed.hourly_rate) ? bed.hourly_rate - before : 0;
+  const change = bed.state === "live" && known(before) && known(bed.hourly_rate) ? bed.hourly_rate - before : 0;
   const arrow = Math.abs(change) < ARROW_FROM_PER_H ? "" : change > 0 ? "↑ rising" : "↓ falling";
   const rate = el("span", {}, value(bed.hourly_rate, "/h"), el("small", { class: "under" }, arrow));
   return el("div", { class: "trend" }, rate, sparkline(bed.trend));

@@ -30,5 +30,7 @@ export function span(s) {
   return whole < 60 ? `${whole} min` : `${Math.floor(whole / 60)} h ${whole % 60} min`;
 }
 
+export const ago = (s) => (known(s) ? `${span(s)} ago` : "some time ago");
+
 export const eventName = ({ kind, cause, unconfirmed }) =>
   [word("kinds", kind), cause, unconfirmed && "unconfirmed"].filter(Boolean).join(", ");

@@ -72,7 +72,7 @@ function showRow(row, bed, notes) {
     ahi(bed),
     notes.length && el("small", { class: "under bad", title: bed.warnings.join("\n") }, `See note ${notes.join(", ")}`),
   ]);
-  fill(rate, [bed.hourly_rate, bed.trend], () => trend(bed));
+  fill(rate, [bed.state, bed.hourly_rate, bed.trend], () => trend(bed));
   fill(signal, [bed.state, bed.quality], () => sensors(bed, true));
 }
 

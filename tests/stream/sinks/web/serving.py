@@ -71,7 +71,8 @@ class Running:
 
 
 class _Idle(Source):
-    live = False  # No watchdog: a slow test machine must not raise `signal_lost`.
+    def __init__(self, live):
+        self.live = live  # Otherwise there is no watchdog, and a slow machine cannot raise `signal_lost`.
 
     async def run(self, inbox):
         await asyncio.Future()
@@ -80,9 +81,9 @@ class _Idle(Source):
 class Served(Running):
     """Beds stay fresh for an hour, unless the `http` table says otherwise."""
 
-    def __init__(self, port=0, state=None, http=None, **tables):
+    def __init__(self, port=0, state=None, http=None, live=False, **tables):
         config = Config({"http": {"stale_after_s": 3600, **(http or {})}, **tables})
-        self.service = build_service(config, [_Idle()], http=f"127.0.0.1:{port}", state=state)
+        self.service = build_service(config, [_Idle(live)], http=f"127.0.0.1:{port}", state=state)
         self.web = next(sink for sink in self.service.sinks if isinstance(sink, Web))
 
     def __enter__(self):

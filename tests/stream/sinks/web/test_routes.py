@@ -129,6 +129,8 @@ def test_alerts_and_trend_are_back_after_a_restart(tmp_path):
         after = served.rows()["a"]
     assert after["alerts"] == before["alerts"] != []
     assert (after["state"], after["ahi"], after["spo2"]) == ("stale", before["ahi"], None)
+    assert (after["last_spo2"], after["last_spo2_age_s"]) == (before["spo2"], None)
+    assert "started again" in after["unseen"]
 
 
 def test_a_bed_is_in_the_ward_from_its_first_sample():
