@@ -89,15 +89,15 @@ def _read_index(path: Path, options: ReadOptions) -> dict[tuple[str, str], Night
     subjects: dict[str, str] = {}  # one spelling for each, so that nobody is split in two
     for lines, columns in table.batches():
         for line, *cells in zip(lines, *columns, strict=True):
-            row = dict.fromkeys(("collection", "subject", "ahi", "group", "sleep_hours"), "")
+            row = dict.fromkeys(("collection", "subject", "ahi", "group", "sleep hours"), "")
             row |= zip(header, map(trim, cells), strict=True)
             ahi = number(row["ahi"])
             if not ahi >= 0 and any(character.isdigit() for character in row["ahi"]):
                 raise table.error(line, f"ahi is {row['ahi'][:40]!r}. Give events per hour, or nothing.")
-            hours = number(row["sleep_hours"])
-            if not hours > 0 and any(character.isdigit() for character in row["sleep_hours"]):
+            hours = number(row["sleep hours"])
+            if not hours > 0 and any(character.isdigit() for character in row["sleep hours"]):
                 raise table.error(
-                    line, f"sleep_hours is {row['sleep_hours'][:40]!r}. Give hours, or nothing."
+                    line, f"sleep_hours is {row['sleep hours'][:40]!r}. Give hours, or nothing."
                 )
             name = bed_name(Path(row["night"]))
             subject = subjects.setdefault(_folded(row["subject"]), row["subject"])

@@ -73,13 +73,15 @@ def logs_changes(times_s: np.ndarray, values: Mapping[str, np.ndarray]) -> bool:
     ):
         return False
     repeats = np.all([np.diff(np.nan_to_num(column, nan=-1)) == 0 for column in values.values()], axis=0)
-    close_s = float(np.median(steps_s))
-    if np.mean(repeats[steps_s <= close_s]) > 0.05:
+    repeated = np.mean(repeats[steps_s <= np.median(steps_s)])
+    longer_s = steps_s[steps_s > 1.75 * np.quantile(steps_s, 0.15)]
+    # Some loggers also repeat a reading every minute or so. Then only the lack of a usual step tells.
+    if len(longer_s) < max(0.05 * len(steps_s), 4) or repeated > (
+        0.3 if len(longer_s) > len(steps_s) / 2 else 0.05
+    ):
         return False
-    longer_s = steps_s[steps_s > 1.75 * np.quantile(steps_s, 0.25)]
-    if len(longer_s) < max(0.05 * len(steps_s), 4):
-        return False
-    return bool(np.count_nonzero(longer_s > 1.4 * np.median(longer_s)) > 1)
+    uneven = np.abs(longer_s / np.median(longer_s) - 1) > 0.3
+    return bool(np.count_nonzero(uneven) > 1)
 
 
 def held_runs(
@@ -120,7 +122,7 @@ def even_times(times_s: np.ndarray, rate_hz: float = 0.0, rounded_s: float = 0.0
         return times_s
     step_s = 1 / rate_hz if rate_hz else _rough_step_s(times_s)
     # Exact stamps may skip a sample, but never crowd.
-    if step_s <= 0 or np.mean(steps_s < 0.4 * step_s) < (0.001 if step_s < 0.2 else 0.2):
+    if step_s <= 0 or np.mean(steps_s < 0.4 * step_s) < (0.001 if step_s < 0.2 else 0.02):
         return times_s
     packet = len(steps_s) / max(int(np.count_nonzero(steps_s > 1.5 * step_s)), 1)
     window = math.ceil(max(CATCH_UP_S / step_s, min(5 * packet, 6 * CATCH_UP_S / step_s)))

@@ -35,7 +35,7 @@ _PATTERNS = {
         r"|кислород|кисню|οξυγόν|חמצן|كسجين",
     ),
     "rr": (
-        r"^((r ?r ?i?|ibi|ppi)( ?interval[sl]?e?)?|(pp|nn|(inter ?)?beat) ?intervals?)"
+        r"^((r ?r ?i?|ibi|ppi)( ?(interval[sl]?e?|values?|list)|s)?|(pp|nn|(inter ?)?beat) ?intervals?)"
         r"( (ms|msec|s|sec|seconds))?$",
     ),
     "ecg": (r"\be[ck]g ?(ii|2)\b", r"\be[ck]g[ilr]*\b", r"^(ml ?i{1,3}|lead i{1,3}|ii|v [1-6])$"),

@@ -15,8 +15,9 @@ from replay.text.table import check_size, read_bytes
 
 # Year to second and the number of samples, this far after the place that the first two bytes give.
 _FIELDS, _FIELDS_AFTER = struct.Struct("<7I"), 200
-#: Enough of a file to hold them.
-HEAD_BYTES = 0xFFFF + _FIELDS_AFTER + _FIELDS.size
+_FIRST_BYTES, _LOST_SPO2 = 1024, (127, 255)
+#: Enough of a file to hold them and the first samples.
+HEAD_BYTES = 0xFFFF + _FIELDS_AFTER + _FIELDS.size + _FIRST_BYTES
 
 
 def _fields_at(head: bytes) -> int:
@@ -24,6 +25,14 @@ def _fields_at(head: bytes) -> int:
 
 
 def is_contec(head: bytes) -> bool:
+    """The format has no mark, and a date of zeros can be found in many a file, so the samples count too."""
+    if not _has_fields(head):
+        return False
+    spo2 = np.frombuffer(head, np.uint8)[_fields_at(head) + _FIELDS.size :][2:_FIRST_BYTES:4]
+    return bool(np.count_nonzero(readable("spo2", spo2) | np.isin(spo2, _LOST_SPO2)) > len(spo2) / 2)
+
+
+def _has_fields(head: bytes) -> bool:
     if len(head) < _fields_at(head) + _FIELDS.size:
         return False
     year, month, day, hour, minute, second, count = _FIELDS.unpack_from(head, _fields_at(head))
@@ -34,7 +43,7 @@ def is_contec(head: bytes) -> bool:
 def open_contec(path: Path, options: ReadOptions) -> Recording:
     check_size(path)
     raw = read_bytes(path)
-    if not is_contec(raw):
+    if not _has_fields(raw):
         raise InputError(f"{path}: not a Contec .SpO2 file, or it is empty or damaged. Save the night again.")
     *fields, claimed = _FIELDS.unpack_from(raw, _fields_at(raw))
     data = np.frombuffer(raw, np.uint8)[_fields_at(raw) + _FIELDS.size :]

@@ -73,8 +73,6 @@ class EdfFile:
         if count > MAX_SIGNALS:
             raise self.refusal(f"claims {count:.0f} signals, and the limit is {MAX_SIGNALS}")
         self.width = 3 if head[0] == 0xFF else 2
-        # Löwenstein's variant, in which a signal can have one byte a sample.
-        self._mixed_widths = head.startswith(b"1") or head[192:194] == b"#s"
         self.identification = _text(head[88:168])
         self.discontinuous = head[192:197].upper() in (b"EDF+D", b"BDF+D")
         self.day = _day(_text(head[168:176]), self.identification)
@@ -145,7 +143,7 @@ class EdfFile:
             offset = low - gain * digital_low
             if not abs(gain) * 2**24 + abs(offset) < 1e30:  # would overflow float32
                 gain = math.nan
-            width = 1 if self._mixed_widths and reserved.startswith(b"#1") else self.width
+            width = 1 if _text(reserved) == "#1" else self.width  # in Löwenstein's variant
             # The format's integers are signed, but some writers store a converter's 0 to 65535 as it comes.
             unsigned = digital_low >= 0 and (width == 1 or (width == 2 and 2**15 < digital_high < 2**16))
             scale = (gain, offset, digital_low, max(low, high))

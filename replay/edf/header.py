@@ -53,8 +53,8 @@ def header(
     return b"".join(fields)
 
 
-def _field(value: str | float, width: int) -> bytes:
-    text = value if isinstance(value, str) else np.format_float_positional(value, trim="-")
+def _field(value: object, width: int) -> bytes:
+    text = np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
     if len(text) > width:
         raise ValueError(f"{text!r} does not fit the {width} characters of an EDF field")
     return text.encode("ascii").ljust(width)

@@ -20,38 +20,33 @@ from replay.text.time_columns import is_time_name
 
 #: Tried in turn on a file that is no Unicode: Western, Cyrillic, Chinese, Japanese, Korean, Central European.
 CODE_PAGES = ("cp1252", "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1250", "cp1254")
+_RING_ROW = re.compile(r'"?\d\d?:\d\d:\d\d\S* [^ ,]+ \d\d?,? \d{4}"?(, ?(\d+|--)){3}')
 _WANTED = (
     "Name the columns, such as time,spo2,pulse or time,rr_ms, or choose them with --channel ROLE=LABEL. "
     "If the names look garbled, give --encoding."
 )
 
 
-def names_for(header: list[str]) -> list[tuple[str, ...]]:
-    """For each column, what else it may be called.
-
-    In any language, a ring's app writes the time, SpO2, the pulse, motion, and a reminder for each reading.
-    """
-    aliases: list[tuple[str, ...]] = [()] * len(header)
-    last = [words(re.sub(r"[(\[].*", "", label)) for label in header[4:]]
-    if (
-        len(last) == 2
-        and re.search(r"o 2", last[0])
-        and re.search(r"(^| )pr|pr$", last[1])
-        and len(last[1]) > 3
-    ):
-        aliases[1:3] = [("SpO2",), ("Pulse",)]
-    return aliases
-
-
 def candidates(header: list[str], options: ReadOptions) -> dict[int, str]:
     """By position, the role that each column's name suggests."""
     found = {
-        column: claims[0][0]
-        for column, (label, aliases) in enumerate(zip(header, names_for(header), strict=True))
-        if (claims := list(filter(None, map(recognise, (label, *aliases))))) and not is_time_name(label)
+        at: role[0]
+        for at, label in enumerate(header)
+        if (role := recognise(label)) and not is_time_name(label)
     }
     named = {find_label(label, header): role for role, label in options.channels.items()}
     return found | {column: role for column, role in named.items() if column is not None}
+
+
+def _ring_layout(lines: list[str]) -> Layout | None:
+    """A ring app's export in a language whose words are not known here. Its columns are the same in all."""
+    if len(lines) < 3 or not all(map(_RING_ROW.match, lines[1:3])) or _RING_ROW.match(lines[0]):
+        return None
+    names = [trim(name) for name in lines[0].rstrip(", ").split(",")]
+    roles = [(recognise(name) or ("",))[0] for name in names[1:3]]
+    if len(names) < 4 or words(names[0]) == "time" or roles[0] or roles[1] not in ("", "pulse"):
+        return None
+    return Layout([names[0], "SpO2", "Pulse", *(f"column {n}" for n in range(4, len(names) + 1))], 0, ",")
 
 
 def _bare_beats(lines: list[str]) -> Layout | None:
@@ -66,12 +61,10 @@ def _bare_beats(lines: list[str]) -> Layout | None:
     for separator in ("\t", ";", ",", " "):
         cells = [[trim(cell) for cell in text.split(separator) if trim(cell)] for _, text in rows]
         pairs = [row for row in cells if len(row) == 2]
-        if len(pairs) > 0.9 * len(rows) and _ascend([row[0] for row in pairs]):
-            return (
-                Layout(["time", "rr"], rows[0][0] - 1, separator)
-                if _are_beats([r[1] for r in pairs])
-                else None
-            )
+        if len(pairs) > 0.9 * len(rows) and _ascend(times := [row[0] for row in pairs]):
+            in_ms = BEAT_MS[0] <= (number(times[-1]) - number(times[0])) / (len(times) - 1) <= 2 * BEAT_MS[1]
+            layout = Layout(["time_ms" if in_ms else "time", "rr"], rows[0][0] - 1, separator)
+            return layout if _are_beats([row[1] for row in pairs]) else None
     return (
         Layout(["rr"], rows[0][0] - 1, "\t") if _are_beats([text.strip(",;") for _, text in rows]) else None
     )
@@ -93,10 +86,12 @@ def _are_beats(cells: list[str]) -> bool:
 def _table_in(path: Path, options: ReadOptions, encoding: str | None) -> Table:
     def is_header(cells: list[str]) -> bool:
         names = len(cells) > 1 and all(math.isnan(number(cell)) for cell in cells if cell)
+        # Such as Home Assistant's "sensor.spo2,unavailable,2026-03-13T23:30:00Z".
+        names = names and not any(cell[:1].isdigit() and parse_stamp(cell) for cell in cells)
         one_name = (recognise(" ".join(cells)) or ("",))[0] == "rr"  # "RR (ms)"
         return names and not one_name and (is_history(cells) or bool(candidates(cells, options)))
 
-    return Table(path, is_header, _WANTED, encoding, _bare_beats)
+    return Table(path, is_header, _WANTED, encoding, _bare_beats, None if options.channels else _ring_layout)
 
 
 def find_table(path: Path, options: ReadOptions) -> Table:

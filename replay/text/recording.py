@@ -26,7 +26,7 @@ from replay.sampling import MAX_HOLD_S, even_times, held_runs, logs_changes, reg
 from replay.sensors import Sensor, unit_in
 from replay.signal_names import find_label
 from replay.text.beats import beats_of, not_beats, spell_out, times_of
-from replay.text.columns import candidates, find_table, names_for
+from replay.text.columns import candidates, find_table
 from replay.text.history import is_history, open_history
 from replay.text.rows import Column, in_order, read_rows, refuse_two_devices
 from replay.text.table import Table
@@ -49,8 +49,7 @@ def open_text_file(path: Path, options: ReadOptions) -> Recording:
     for at in positions.values():
         columns[at].garbled.report(timeline, "number", "read as lost")
     values = {role: columns[at].values for role, at in positions.items()}
-    as_stamped = "rr" in values or logs_changes(axis.times_s, values)
-    times_s = axis.times_s if as_stamped else _as_taken(axis.times_s, axis.resolution_s)
+    times_s = _as_taken(axis.times_s, values, axis.resolution_s)
     resolution_s = axis.resolution_s if times_s is axis.times_s else 0.0
     rows = in_order(times_s, values, timeline)
     times_s, values = times_s[rows], {role: column[rows] for role, column in values.items()}
@@ -107,26 +106,29 @@ def open_text_file(path: Path, options: ReadOptions) -> Recording:
 
 def _choose(table: Table, columns: dict[int, Column], times_s: np.ndarray, options: ReadOptions) -> Choice:
     """A column's rate is known only once it is placed in time, so that rule comes later."""
+    # Only a column that has been read can get a role.
     sensors = [
-        Sensor(label, unit_in(label), aliases=aliases)
-        for label, aliases in zip(table.header, names_for(table.header), strict=True)
+        Sensor(label, unit_in(label)) if at in columns else Sensor("", shown=label)
+        for at, label in enumerate(table.header)
     ]
     named = {
         role: label for role, label in options.channels.items() if find_label(label, table.header) is not None
     }
     rows_hz = (len(times_s) - 1) / (float(np.ptp(times_s)) or math.inf) or 1.0
-    # Such as "PR time", which holds times.
-    unread = [
-        Sensor("", shown=sensor.label) if at not in columns else sensor for at, sensor in enumerate(sensors)
-    ]
     return choose(
-        table.path, unread, named, lambda at: stretches_of(columns[at].values, rows_hz), None, ROLES, rows_hz
+        table.path, sensors, named, lambda at: stretches_of(columns[at].values, rows_hz), None, ROLES, rows_hz
     )
 
 
-def _as_taken(times_s: np.ndarray, resolution_s: float) -> np.ndarray:
+def _as_taken(times_s: np.ndarray, values: Values, resolution_s: float) -> np.ndarray:
     """The rows' times, mended if they were stamped on arrival or by packet."""
     if resolution_s > 1 or len(times_s) < 3:
+        return times_s
+    if (
+        "rr" in values and values.keys() <= UNITS.keys()
+    ):  # beats are in order, even where their stamps are not
+        return np.maximum.accumulate(times_s) if -1 < np.diff(times_s).min() < 0 else times_s
+    if logs_changes(times_s, values):
         return times_s
     if resolution_s:  # equal numbers of rows in each second are shared out later
         counts = np.unique(times_s, return_counts=True)[1]

@@ -123,10 +123,13 @@ class Layout(NamedTuple):
     separator: str
 
 
+LayoutFinder = Callable[[list[str]], Layout | None]
+
+
 class Table:
     """The rows under a header. `is_header` recognises that row, and `wanted` describes it in errors.
 
-    `assume` can tell the layout of a file without a header from its first lines.
+    From a file's first lines, `assume` can tell the layout when no header is found, and `know` in any case.
     """
 
     #: Whether numbers beyond the last column belong to it, as a list.
@@ -138,7 +141,8 @@ class Table:
         is_header: Callable[[list[str]], bool],
         wanted: str,
         encoding: str | None = None,
-        assume: Callable[[list[str]], Layout | None] = lambda lines: None,
+        assume: LayoutFinder | None = None,
+        know: LayoutFinder | None = None,
     ) -> None:
         self.path = path
         self._encoding = encoding
@@ -159,12 +163,12 @@ class Table:
                     break
             else:
                 rows[current] += bool(_DIGIT.search(line))
-        if headers:
+        if assumed := (know and know(lines)) or (not headers and assume and assume(lines)):
+            layout, self._header_cells = assumed, len(assumed.header)
+        elif headers:
             best = max(reversed(headers), key=lambda header: rows[header])
             layout = Layout(list(best), *headers[best])
             self._header_cells = lines[layout.above].count(layout.separator) + 1
-        elif assumed := assume(lines):
-            layout, self._header_cells = assumed, len(assumed.header)
         else:
             raise self._no_header(lines, wanted)
         self.header, self._header_at, self.separator = layout

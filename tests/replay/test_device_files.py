@@ -8,7 +8,7 @@ import pytest
 
 from apneastream import analyze
 from replay.recording import open_recording
-from tests.replay.files import assert_same, samples
+from tests.replay.files import assert_same, samples, table
 
 
 @pytest.fixture
@@ -88,3 +88,11 @@ def test_a_resmed_card_with_the_machines_own_count(devices, cli, tmp_path):
 def test_a_pulse_alone_names_the_unused_column(devices, cli):
     done = cli("replay", devices / "unknown-column.csv")
     assert done.returncode == 2 and "'Channel A'" in done.stderr and "--channel" in done.stderr
+
+
+def test_a_night_without_an_index_names_its_unused_columns(save):
+    rows = [(n, 0, 90 + n % 7) for n in range(900)]
+    assert (
+        "'Kanal 2'"
+        in analyze(save("n.csv", table(rows, "time,SpO2,Kanal 2", "{},{},{}"))).index["unused_note"]
+    )

@@ -1,3 +1,4 @@
+import json
 from datetime import timedelta
 
 import numpy as np
@@ -91,3 +92,12 @@ def test_a_start_or_an_end_that_cannot_be_used(save, options, message):
         open_nights(
             [save("n.csv", table(enumerate([96] * 600), "time,spo2", "{},{}"))], ReadOptions(**options)
         )
+
+
+@pytest.mark.parametrize("outputs", [(), ("--speed", "100000")])
+def test_replay_gives_a_result_for_each_night_between_start_and_end(save, cli, outputs):
+    path = save("all.csv", table([row for rows in NIGHTS for row in rows]))
+    done = cli("replay", path, "--start", "10m", "--end", "-20m", "--jsonl", "-", *outputs)
+    finals = [record for record in map(json.loads, done.stdout.splitlines()) if record.get("final")]
+    assert done.returncode == 0 and len({record["id"] for record in finals}) == 3
+    assert [(record["bed"], record["decided_at"]) for record in finals] == [("all", 1800)] * 3

@@ -97,12 +97,15 @@ def test_listing_nights(tmp_path, save, caplog):
         ("home", "007", "007", None),
         ("home", "b", "b", None),
     ]
-    save("nights.csv", "Collection;Night;Subject;AHI;Group\nhome;7;P1;12,5;mild\nLab;b;p1;;\n")
+    save(
+        "nights.csv", "Collection;Night;Subject;AHI;Group;sleep_hours\nhome;7;P1;12,5;mild;6,5\nLab;b;p1;;\n"
+    )
     assert [night[:5] for night in list_nights(tmp_path)] == [
         ("home", "007", "P1", 12.5, "mild"),
         ("home", "b", "b", None, ""),
         ("lab", "b", "P1", None, ""),
     ]
+    assert [night.sleep_hours for night in list_nights(tmp_path)] == [6.5, None, None]
     assert "b.edf is not in nights.csv" in caplog.text
     assert list_nights(tmp_path / "lab") == list_nights(tmp_path)[2:]
 

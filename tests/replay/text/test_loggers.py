@@ -36,6 +36,12 @@ def test_a_log_of_changes_holds_each_reading(read):
     assert (found["spo2"][1].tolist(), found["pulse"][1].tolist()) == (SPO2.tolist(), PULSE.tolist())
 
 
+def test_a_log_of_changes_that_also_repeats_each_minute(read):
+    kept = np.flatnonzero((np.diff(SPO2, prepend=0) != 0) | (np.arange(len(SPO2)) % 60 == 0))
+    text = table(zip(kept, SPO2[kept], strict=True), "time,spo2", "{},{}")
+    assert samples(read(text))["spo2"][1].tolist() == SPO2.tolist()
+
+
 def test_hours_without_a_change_are_a_gap(read):
     rows = changes(SPO2)
     rows += [(clock + timedelta(hours=3), spo2) for clock, spo2 in rows]
@@ -59,7 +65,7 @@ def test_home_assistants_history(read):
     lost = np.where((np.arange(len(SPO2)) // 100) == 3, 0, SPO2)
     spo2 = [(clock, state or "unavailable") for clock, state in changes(lost)]
     before = [(EVENING - timedelta(hours=5), "unknown")]
-    text = history(o2ring_battery=changes(SPO2), o2ring_heart_rate=changes(PULSE), o2ring_spo2=before + spo2)
+    text = history(o2ring_spo2=before + spo2, o2ring_battery=changes(SPO2), o2ring_heart_rate=changes(PULSE))
     recording = read(text)
     found = samples(recording)
     np.testing.assert_array_equal(found["spo2"][1], np.where(lost, lost, np.nan))
@@ -92,6 +98,7 @@ BEATS = {
     "one line": ",".join(map(str, RR_MS)),
     "no time": table(enumerate(RR_MS), "beat,rr", "{},{}"),
     "two columns": "".join(f"  {t:.3f}  {rr / 1000}\n" for t, rr in zip(BEATS_S, RR_MS, strict=True)),
+    "times in ms": table(zip(np.cumsum(RR_MS), RR_MS, strict=True), "", "{}\t{}"),
     "two with commas": "".join(f"{t:.3f},{rr}\n" for t, rr in zip(BEATS_S, RR_MS, strict=True)),
     "lists": table(packets(str, 2.5), "time,rr", '{},"{}"'),
     "spaces": table(packets(lambda rr: " ".join(map(str, rr))), "time,rr", "{},{}"),
@@ -198,12 +205,18 @@ def test_a_single_day_with_a_short_year(read, form):
         ("時間,酸素レベル,脈拍数,体動", "cp932"),
         ("시간,산소 수준,맥박수,움직임", "cp949"),
         ("Masa,Tahap,Kadar,Gerakan,Peringatan SpO2,Peringatan PR", "ascii"),
+        ("เวลา,ออกซิเจน,ชีพจร,การเคลื่อนไหว", "cp874"),
     ],
 )
 def test_a_ring_apps_header_in_any_language(read, header, encoding):
     text = table(oximetry(count=30), header, "{0:%H:%M:%S %b %d %Y},{1},{2}" + ",0" * (header.count(",") - 2))
     for content in (text, text.encode(encoding)):
         assert_same(samples(read(content)), samples(read(table(oximetry(count=30)))))
+
+
+@pytest.mark.parametrize("month", ["März", "mars", "3月", "мар.", "mrt."])
+def test_a_ring_apps_month_in_any_language(read, month):
+    assert read(table(oximetry(), row=f"{{0:%H:%M:%S}} {month} {{0:%d %Y}},{{1}},{{2}}")).clock == EVENING
 
 
 def test_text_files_in_a_folder_count_if_they_hold_samples(save, tmp_path):
