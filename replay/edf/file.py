@@ -90,7 +90,8 @@ class EdfFile:
 
     @property
     def annotations_only(self) -> bool:
-        return bool(self.signals) and len(self.annotation_signals) == len(self.signals)
+        checksums = sum(signal.label == "Crc16" for signal in self.signals)  # ResMed adds one to every file
+        return 0 < len(self.annotation_signals) == len(self.signals) - checksums
 
     @property
     def clock(self) -> datetime:

@@ -206,6 +206,7 @@ def test_labels_seen_in_real_files(role):
         (b"<html>" * 100, "not an EDF"),
         (edf(OXIMETER, records=0)[:768], "no samples"),
         (edf([], onsets=[0], record_s=0), "only annotations"),
+        (edf([signal("Crc16", [0])], onsets=[0], record_s=0), "only annotations"),
         (edf([signal("EEG Fpz", SPO2)]), "'EEG Fpz'.*--channel"),
         (edf(OXIMETER, count=9999), "9999 signals.*limit"),
         (edf(OXIMETER, record_s=0), "duration"),
