@@ -23,6 +23,7 @@ from stream.sinks.store.archive import Archive, find_archives
 from stream.sinks.store.database import Commit
 from tests.stream.feeds import Bedside, by_bed, logged, night, side_by_side, stored, unbroken
 from tests.stream.sinks.receiver import Receiver
+from tests.stream.sinks.store.folders import oxygen
 from tests.support import APNEASTREAM, Mosquitto, find_program, free_port, listening, wait_until
 
 BEDS = [f"bed-{n}" for n in range(8)]
@@ -100,7 +101,8 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
 ):
     roles = [("spo2", "pulse", "ecg"), ("spo2", "flow"), ("spo2", "rr"), ("spo2",)]
     first = side_by_side(*(night(bed, 900, n, roles[n % 4], 3) for n, bed in enumerate(BEDS)))
-    late, everyone = night(LATE, 300, 8), [*BEDS, LATE]
+    late = [packet._replace(simulated=True) for packet in oxygen(LATE, (96, 60), (70, 100), (96, 140))]
+    everyone = [*BEDS, LATE]
     ends = [EndNight(bed) for bed in everyone]
     # The same clock again, so a bed that has moved must still know its last night's id.
     second = side_by_side(*(until_its_last_record(night(bed, 120, 9)) for bed in everyone))
