@@ -1,5 +1,6 @@
 """Assembles a service from a config: the one place that knows every sink. Each is imported only if used."""
 
+import ctypes
 import gc
 import sys
 from collections.abc import Sequence
@@ -129,7 +130,7 @@ def add_views(
         metrics = Metrics(engine)
         web = Web(http, engine.config.section("http"), engine, metrics, archive, service.end_night)
         if service.store:
-            web.unsaved_traces = service.store.unsaved_traces  # type: ignore[attr-defined,unused-ignore]
+            web.unsaved_traces = service.store.unsaved_traces
         service.sinks += [metrics, web]
     if report:
         from stream.sinks.report.sink import ReportSink
@@ -143,6 +144,8 @@ def prepare_process(engine: Engine) -> None:
     # The libraries' objects live for ever, and nearly all of ours die by reference count.
     gc.collect()
     gc.freeze()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)  # glibc would keep what the warm-up has freed.
     gc.set_threshold(50_000, 20, 100)
     # The store's thread needs the GIL back after every statement, and would wait 5 ms each time.
     sys.setswitchinterval(0.001)

@@ -11,6 +11,10 @@ from stream.sinks.summary import ahi_words, night_notes
 #: A message that waited this long says so, since the phone shows only when it came.
 LATE_S = 90.0
 _OUTCOMES = {"resolved": "It has since cleared.", "ended": "The night has since ended."}
+_ENDINGS = {
+    "silence": "It ended because nothing more was received: the bed is not being watched.",
+    "no_signal": "It ended because the signal stayed unusable: the bed is not being watched.",
+}
 
 TEST = Text("apneastream: test", "Alerts and each night's summary will come to you like this.", "low")
 
@@ -25,12 +29,14 @@ def alert_text(night: Night, alert: Record, live: bool) -> Text:
 def summary_text(night: Night, index: Record, fired: Mapping[str, int], live: bool) -> Text:
     lines = [
         f"AHI (apneas and hypopneas): {ahi_words(index)}.",
-        f"{index['valid_hours']:.1f} h of usable signal in {index['decided_at'] / 3600:.1f} h.",
+        f"{_span(index['valid_hours'] * 3600)} of usable signal in {_span(index['decided_at'])}.",
     ]
     if index["spo2_nadir"] is not None and index["t90"] is not None:
         lines.append(
             f"Lowest SpO2 {index['spo2_nadir']:.0f}%, under 90% for {index['t90']:.1f}% of the time."
         )
+    if ending := _ENDINGS.get(index.get("ended_by", "")):
+        lines.append(ending)
     if fired:
         counts = (f"{word('alerts', name)} ({count})" for name, count in fired.items())
         lines.append(f"Alerts: {', '.join(counts)}.")
@@ -42,9 +48,12 @@ def as_of_now(text: Text, waited_s: float, outcome: str | None) -> Text:
     """So that a message that was held or delayed does not pass for the present."""
     if waited_s < LATE_S:
         return text
-    ago = f"{waited_s / 60:.0f} min" if waited_s < 5400 else f"{waited_s / 3600:.1f} h"
-    body = " ".join(filter(None, (f"{ago} ago:", text.body, outcome and _OUTCOMES[outcome])))
+    body = " ".join(filter(None, (f"{_span(waited_s)} ago:", text.body, outcome and _OUTCOMES[outcome])))
     return Text(text.title, body, "low" if outcome == "resolved" else text.priority)
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
 def _bed(night: Night, live: bool) -> str:

@@ -25,6 +25,7 @@ from tests.stream.feeds import Bedside, by_bed, logged, night, side_by_side, sto
 from tests.stream.sinks.receiver import Receiver
 from tests.stream.sinks.store.folders import oxygen
 from tests.support import APNEASTREAM, Mosquitto, find_program, free_port, listening, wait_until
+from tests.transport_support import retained
 
 BEDS = [f"bed-{n}" for n in range(8)]
 #: Begins when its home, worker 1, is about to die.
@@ -181,6 +182,9 @@ def test_the_records_are_those_of_one_process_through_a_kill_and_a_new_worker(
         assert cluster.wait(120) == 0, log.read_text()
         expected = unbroken([*first, *late, *ends, *second])
         bedside.wait_for(expected)
+        for bed in everyone:  # Whichever worker had it last has the last word.
+            shown = json.loads(retained(broker, f"apneastream/{bed}/state"))
+            assert (shown["night"], shown["night_ended"]) == (expected[bed][-1]["night"], True)
 
     assert by_bed(bedside.records) == expected
     alerts = [record for records in expected.values() for record in records if record["type"] == "alert"]
