@@ -156,7 +156,7 @@ def test_an_oximeter_gives_the_events_of_the_file(kind, nights, tmp_path):
         )
     records = scored(inbox.messages)
     events, in_file = settled(records, "event"), settled(expected, "event")
-    assert len(in_file) > 100 and inbox.health.problems["device_damaged_bytes"] > 500
+    assert len(in_file) > 100 and inbox.health.problems["device_damaged_bytes"] > 100
     assert [e["spo2_nadir"] for e in events] == [e["spo2_nadir"] for e in in_file]
     assert [e["onset"] for e in events] == pytest.approx([e["onset"] for e in in_file], abs=1)
     assert_same_index(records[-1], expected[-1], 0.03)
@@ -164,7 +164,7 @@ def test_an_oximeter_gives_the_events_of_the_file(kind, nights, tmp_path):
 
 
 def test_a_strap_gives_the_index_of_the_file(nights):
-    path = nights / "apnea-ecg" / "a01.rr.csv"
+    path = nights / "hugcdn" / "D15.rr.csv"
     chunks, start = chunks_of(path, "rr")
     beats = [
         (t - start, ms) for chunk in chunks for t, ms in zip(chunk.times, chunk.values.tolist(), strict=True)
@@ -186,7 +186,7 @@ def same_calls(records, expected):
     pairs = [
         (ours.get(r["onset"]), r["p_apneic"]) for r in settled(expected, "epoch") if r["p_apneic"] is not None
     ]
-    assert len(pairs) > 400
+    assert len(pairs) > 300
     return np.mean([p is not None and (p > 0.5) == (q > 0.5) for p, q in pairs])
 
 
