@@ -125,7 +125,10 @@ class CaptureWriter:
                 lines.append(Line(now, self._kinds[bed], "", bed, event, fields=message._asdict()))  # type: ignore[arg-type]
         self._write(lines)
 
-    def close(self) -> None:
+    def __enter__(self) -> "CaptureWriter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
         self._file.close()
 
     def _write(self, lines: Sequence[Line]) -> None:

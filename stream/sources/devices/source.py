@@ -76,6 +76,10 @@ class DeviceSource(Source):
         self._radio: Radio | None = None
 
     async def run(self, inbox: Inbox) -> None:
+        with self._capture or contextlib.nullcontext():
+            await self._read(inbox)
+
+    async def _read(self, inbox: Inbox) -> None:
         async with asyncio.TaskGroup() as tasks:
             for watch in self._watches:
                 profile = self._profiles.get(watch.device.bed)
