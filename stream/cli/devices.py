@@ -34,7 +34,6 @@ def command(seconds: int, forget: bool, state: Path | None, config: Path | None)
     from stream.cli.tools import choosing
     from stream.core.text_table import table
     from stream.engine.config import Config
-    from stream.sources.devices.kind import Serial
     from stream.sources.devices.kinds import KINDS
 
     folder = Config.load(config).section("state").resolve_folder(state)
@@ -50,10 +49,7 @@ def command(seconds: int, forget: bool, state: Path | None, config: Path | None)
     kinds = [(k.name, k.models, ", ".join(k.roles), k.tested_against) for k in KINDS.values()]
     click.echo(table(("Kind", "Devices", "Gives", "Decoder tested against"), kinds) + "\n")
     found, fault = choosing.look_around(seconds=seconds)
-    rows = [
-        (each.option, "a cable that may be one" if isinstance(each.kind.wire, Serial) else each.name)
-        for each in found
-    ]
+    rows = [(device.option, choosing.described(device)) for device in found]
     rows += [(option, "not in reach") for option in chosen.keys() - dict(rows)]
     if rows:
         click.echo(table(("--device", "Name", "Chosen for bed"), [(*r, chosen.get(r[0], "")) for r in rows]))

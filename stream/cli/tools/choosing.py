@@ -82,6 +82,12 @@ def devices_for(options: Sequence[str], bed: str, table: DeviceTable, folder: Pa
     return devices
 
 
+def described(device: Device) -> str:
+    if isinstance(device.kind.wire, Serial):
+        return f"a cable that may lead to: {device.kind.models}"
+    return (device.name or device.kind.models) + (", far away" if device.faint else "")
+
+
 def remembered(folder: Path) -> dict[str, str]:
     """`KIND:ADDRESS` -> bed"""
     return {f"{choice.kind}:{choice.address}": choice.bed for choice in _load(folder / FILE_NAME).chosen}
@@ -96,14 +102,15 @@ def _choose(wanted: Wanted, taken: Sequence[Device], one_bed: bool) -> Device:
         if not can_ask:
             raise InputError(f"no supported device is in reach. {HINT}, then try again.")
     # A cable does not say what is on its other end, and a stranger must not be sent commands.
-    if len(found) == 1 and one_bed and (wanted.kind or isinstance(found[0].kind.wire, Bluetooth)):
+    known = wanted.kind or isinstance(found[0].kind.wire, Bluetooth)
+    if len(found) == 1 and one_bed and known and not found[0].faint:
         return found[0]
     if not can_ask:
-        options = "; ".join(f"--device {each.option} {each.name}".strip() for each in found)
-        raise InputError(f"which device is bed {wanted.bed}'s? Name it in place of this one: {options}.")
+        options = "; ".join(f"--device {each.option} for {described(each)}" for each in found)
+        raise InputError(f"which device is bed {wanted.bed}'s? Choose one of {options}.")
     for number, each in enumerate(found, 1):
-        click.echo(f"{number}. {each.name or each.kind.models} ({each.option})", err=True)
-    question = f"Which one is for bed {wanted.bed}? Type its number"
+        click.echo(f"{number}. {described(each)} ({each.option})", err=True)
+    question = f"Which one is for bed {wanted.bed}? Type its number, or press Ctrl-C for none"
     return found[click.prompt(question, type=click.IntRange(1, len(found)), err=True) - 1]
 
 

@@ -19,6 +19,7 @@ from stream.sources.devices.settings import Device
 #: bleak's "scanner", "client" and "adapter" backends, where they are not the system's own.
 BACKENDS: dict[str, Any] = {}
 SCAN_S = 5.0
+FAINT_DBM = -80
 CONNECT_S, OPERATION_S = 30.0, 10.0
 BATTERY_LEVEL = standard_uuid(0x2A19)
 OUT_OF_RANGE = "out of range, switched off, or connected to a phone"
@@ -90,7 +91,9 @@ class Radio:
                 if isinstance(wire := kind.wire, Bluetooth) and (
                     name.startswith(wire.names) if wire.names else wire.service in advertised.service_uuids
                 ):
-                    found[seen.address, rank] = Device(kind, seen.address, name.strip())
+                    key = (seen.address, rank)
+                    faint = advertised.rssi < FAINT_DBM and (key not in found or found[key].faint)
+                    found[key] = Device(kind, seen.address, name.strip(), faint=faint)
             return False
 
         await self._scan(note, seconds)
@@ -103,8 +106,9 @@ class Radio:
         link = None
         try:
             async with self._turn:
-                link = _Connection(await self._find(device.address.upper(), wire), wire)
+                found = await self._find(device.address.upper(), wire)
                 async with _guarded(CONNECT_S + OPERATION_S):
+                    link = _Connection(found, wire)
                     await link.client.connect()
             async with _guarded(OPERATION_S):
                 for uuid in wire.notify:

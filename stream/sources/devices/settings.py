@@ -41,6 +41,8 @@ class Device(NamedTuple):
     #: What it calls itself, if that is known.
     name: str = ""
     bed: str = ""
+    #: Its signal was so weak that it may be behind a wall.
+    faint: bool = False
 
     @property
     def option(self) -> str:

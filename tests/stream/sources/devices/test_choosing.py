@@ -98,12 +98,21 @@ def test_auto_keeps_to_its_ring_when_only_the_neighbours_is_in_reach(room, tmp_p
 
 def test_auto_asks_among_several_and_refuses_where_it_cannot_ask(room, tmp_path, monkeypatch):
     room += [ring("O2Ring 1"), ring("O2Ring 2")]
-    with pytest.raises(InputError, match=r"--device viatom:\S+ O2Ring 1; --device viatom:\S+ O2Ring 2"):
+    with pytest.raises(
+        InputError, match=r"--device viatom:\S+ for O2Ring 1; --device viatom:\S+ for O2Ring 2"
+    ):
         chosen(tmp_path, "auto")
     answering(monkeypatch, 2)
     assert chosen(tmp_path, "auto") == [("home", "viatom", "O2Ring 2")]
     answering(monkeypatch, 1)
     assert chosen(tmp_path, "auto") == [("home", "viatom", "O2Ring 2")]
+
+
+def test_auto_does_not_take_a_lone_ring_that_is_far_away(room, tmp_path, monkeypatch):
+    room += [ring("O2Ring next door")]
+    monkeypatch.setattr(Air, "rssi", -90)
+    with pytest.raises(InputError, match="O2Ring next door, far away"):
+        chosen(tmp_path, "auto")
 
 
 def test_a_kind_narrows_the_choice_and_a_polar_is_one_device(room, tmp_path):
@@ -114,7 +123,7 @@ def test_a_kind_narrows_the_choice_and_a_polar_is_one_device(room, tmp_path):
 
 
 def test_auto_never_guesses_what_is_on_a_cable(room, cable, tmp_path):
-    with pytest.raises(InputError, match=f"--device cms50:{cable.port}; --device cms50-old:"):
+    with pytest.raises(InputError, match=f"--device cms50:{cable.port} for a cable.*; --device cms50-old:"):
         chosen(tmp_path, "auto")
     assert chosen(tmp_path, "cms50") == [("home", "cms50", "")] and cable.listen() == b""
 

@@ -62,5 +62,5 @@ def test_the_guide_leads_from_a_ring_to_a_report(tmp_path, spawn, phone):
             assert program == "apneastream" and done.returncode == 0, done.stdout + done.stderr
             said[arguments[0]] = done.stdout
     assert "O2Ring 1234" in said["devices"] and "chose O2Ring 1234" in said["run"]
-    assert len(phone.messages) >= 2 and "home" in phone.messages[-1]
+    assert "test" in phone.messages[0] and "home: night summary" in phone.messages[1]
     assert all("AHI" in (tmp_path / name).read_text(encoding="utf-8") for name in ("night.html", "ring.html"))

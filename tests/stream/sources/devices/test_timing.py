@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from stream.core.health import Health
 from stream.core.messages import Packet
+from stream.engine.intake.checks import check_chunk
 from stream.sources.devices.capture import Line
 from stream.sources.devices.kinds import KINDS
 from stream.sources.devices.translator import Translator
@@ -70,6 +71,28 @@ def test_a_clock_that_is_set_back_stops_nothing():
 def test_noise_gives_no_reading(kind):
     rng = random.Random(3)
     assert not spo2_by_time(kind, [(i / 4, rng.randbytes(120)) for i in range(2000)])
+
+
+@settings(max_examples=60)
+@given(st.sampled_from(sorted(KINDS)), st.integers(0, 10**6))
+def test_no_message_at_any_time_gives_a_chunk_that_the_engine_refuses(kind, seed):
+    rng, at_s, messages = random.Random(seed), 0.0, []
+    for _ in range(60):
+        at_s += rng.choice([0, 0.01, 1, 1, 1, 7, 5000, -2, -5000])
+        if kind in frames.OXIMETERS:
+            whole = frames.second_of(kind, 97, 60)
+        else:
+            whole = (
+                frames.heart_rate([900])
+                if kind == "heart-rate"
+                else frames.polar_ecg(rng.getrandbits(34), [1])
+            )
+        messages.append(
+            (at_s, rng.choice([whole, whole[: rng.randrange(9)] + rng.randbytes(rng.randrange(9))]))
+        )
+    for chunk in chunks_from(kind, messages):
+        check_chunk(chunk)
+        assert chunk.times is None or (np.diff(chunk.times) > 0).all()
 
 
 def test_beats_keep_their_spacing_and_follow_a_clock_that_drifts():

@@ -156,6 +156,8 @@ class Peripheral:
 class Air:
     """Everything in one room, with the computer's adapter. While it is open, bleak uses nothing else."""
 
+    rssi = -60
+
     def __init__(self, mtu=517):
         self.link, self.mtu, self._count = LocalLink(), mtu, 0
         self.central, _ = self.new_device()
@@ -206,7 +208,7 @@ class _Scanner(BaseBleakScanner):
         address = heard.address.to_string(False)
         name = heard.data.get(AdvertisingData.COMPLETE_LOCAL_NAME, raw=True).decode()
         uuids = heard.data.get(AdvertisingData.COMPLETE_LIST_OF_16_BIT_SERVICE_CLASS_UUIDS) or []
-        data = AdvertisementData(name, {}, {}, list(map(_uuid, uuids)), None, -60, ())
+        data = AdvertisementData(name, {}, {}, list(map(_uuid, uuids)), None, self.air.rssi, ())
         self.call_detection_callbacks(self.create_or_update_device(address, address, name, None, data), data)
 
 
