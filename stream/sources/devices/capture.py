@@ -10,14 +10,15 @@ import msgspec
 from replay.errors import InputError
 from stream.core.health import Health
 from stream.core.limits import MAX_UNIX_S
-from stream.core.messages import EndNight, Message, Shed, Silence
+from stream.core.messages import Condition, EndNight, Message, Shed, Silence
 from stream.sources.devices.capture_format import is_capture
 from stream.sources.devices.kinds import kind_named
 
 FORMAT = 1
 #: What the engine is told by the watchdog and by people, and not by a device.
-DECISIONS: dict[str, Any] = {"silence": Silence, "end": EndNight, "shed": Shed}
-_NAMES = {kind: name for name, kind in DECISIONS.items()}
+DECISIONS: dict[str, Any] = {"silence": Silence, "end": EndNight, "shed": Shed, "condition": Condition}
+Event = Literal["start", "connected", "lost", "battery", "silence", "end", "shed", "condition"]
+_NAMES: dict[type, Any] = {kind: name for name, kind in DECISIONS.items()}
 
 
 class Line(msgspec.Struct, omit_defaults=True):
@@ -27,7 +28,7 @@ class Line(msgspec.Struct, omit_defaults=True):
     device: str
     hex: str
     bed: str | None = None
-    event: Literal["start", "connected", "lost", "battery", "silence", "end", "shed"] | None = None
+    event: Event | None = None
     #: With `start`.
     format: int | None = None
     name: str | None = None
@@ -88,7 +89,7 @@ class CaptureWriter:
 
     def __init__(self, path: Path, health: Health) -> None:
         self._path, self._health = path, health
-        self._held: deque[tuple[Line, Message | None]] = deque()
+        self._held: deque[tuple[Line, Sequence[Message]]] = deque()
         self._awaited: set[int] = set()
         self._kinds: dict[str, str] = {}
         try:
@@ -109,20 +110,21 @@ class CaptureWriter:
     def add(self, line: Line, messages: Sequence[Message]) -> None:
         self._kinds.setdefault(line.bed or "", line.device)
         if messages or self._held:
-            self._held.append((line, messages[-1] if messages else None))
-            self._awaited.update(map(id, messages[-1:]))
+            self._held.append((line, messages))
+            self._awaited.update(map(id, messages))
         else:
             self._write([line])
 
     def scoring(self, messages: Collection[Message], now: float) -> None:
         lines, held = [], self._held
         for message in messages:
-            self._awaited.discard(id(message))
-            while held and id(held[0][1]) not in self._awaited:
-                lines.append(held.popleft()[0])
             bed = getattr(message, "bed", None) or next(iter(self._kinds), "")
-            if (event := _NAMES.get(type(message))) and bed in self._kinds:
-                lines.append(Line(now, self._kinds[bed], "", bed, event, fields=message._asdict()))  # type: ignore[arg-type]
+            if id(message) in self._awaited:
+                self._awaited.remove(id(message))
+                while held and self._awaited.isdisjoint(map(id, held[0][1])):
+                    lines.append(held.popleft()[0])
+            elif (event := _NAMES.get(type(message))) and bed in self._kinds:
+                lines.append(Line(now, self._kinds[bed], "", bed, event, fields=message._asdict()))
         self._write(lines)
 
     def __enter__(self) -> "CaptureWriter":

@@ -72,7 +72,7 @@ class DeviceSource(Source):
         self._health, self._capture, self._clock = health, capture, clock
         self._profiles = profiles or {}
         self._lines: asyncio.Queue[tuple[_Watch, Line]] = asyncio.Queue(WAITING_MESSAGES)
-        self._watches = [_Watch(device, health, self._note) for device in devices]
+        self._watches = [_Watch(device, health, self._note, self._show_faults) for device in devices]
         self._radio: Radio | None = None
 
     async def run(self, inbox: Inbox) -> None:
@@ -107,6 +107,13 @@ class DeviceSource(Source):
                 "device_dropped", f"scoring is too far behind {device.label}, so it has a gap"
             )
 
+    def _show_faults(self) -> None:
+        """A device that is away may have no night, and so no bed to show that on."""
+        if faults := [f"{watch.who}: {watch.fault}." for watch in self._watches if watch.fault]:
+            self._health.faults[self.name] = " ".join(faults)
+        else:
+            self._health.faults.pop(self.name, None)
+
     def _connect(self, device: Device, receive: Receive) -> contextlib.AbstractAsyncContextManager[Link]:
         if isinstance(device.kind.wire, Bluetooth):
             self._radio = self._radio or _radio()
@@ -119,15 +126,18 @@ class DeviceSource(Source):
 class _Watch:
     """One device. `note` is given all that it sends and all that happens to it."""
 
-    def __init__(self, device: Device, health: Health, note: Callable[..., None]) -> None:
+    def __init__(
+        self, device: Device, health: Health, note: Callable[..., None], changed: Callable[[], None]
+    ) -> None:
         self.device = device
-        self._health, self._note = health, note
+        #: Why its last connection ended, until a reading comes.
+        self.fault: str | None = None
+        self._note, self._changed = note, changed
         self._translator = Translator(device.kind, device.bed, device.label, health)
-        self._who = f"bed {device.bed}: {device.label}"
+        self.who = f"bed {device.bed}: {device.label}"
         #: Seconds since this connection's last reading, and whether any bytes came in that time.
         self._quiet_s, self._babbling = 0, False
         self._working = False
-        self._logged: str | None = None
 
     def translate(self, line: Line) -> list[Message]:
         translator = self._translator
@@ -135,13 +145,14 @@ class _Watch:
         messages = translator.take(line)
         if translator.heard_at != heard_at:
             if not self._working:
-                log.info("%s is connected and sending", self._who)
-                self._health.faults.pop(self._who, None)
-            self._quiet_s, self._babbling, self._working, self._logged = 0, False, True, None
+                log.info("%s is connected and sending", self.who)
+                self._working, self.fault = True, None
+                self._changed()
+            self._quiet_s, self._babbling = 0, False
         elif line.hex:
             self._babbling = True
         if translator.battery and not was_low:
-            log.warning("%s has a low battery (%s)", self._who, translator.battery.level)
+            log.warning("%s has a low battery (%s)", self.who, translator.battery.level)
         return messages
 
     async def keep_connected(
@@ -188,7 +199,7 @@ class _Watch:
     def _report(self, cause: str) -> None:
         self._working = False
         self._note(self, event="lost", cause=cause)
-        self._health.faults[self._who] = f"{self._who}: {cause}"
-        if cause != self._logged:
-            self._logged = cause
-            log.warning("%s: %s. Trying again until it is back", self._who, cause)
+        if cause != self.fault:
+            self.fault = cause
+            self._changed()
+            log.warning("%s: %s. Trying again until it is back", self.who, cause)

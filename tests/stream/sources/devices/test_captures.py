@@ -10,7 +10,7 @@ from replay.errors import InputError
 from stream.cli import cli
 from stream.cli.tools.captures import Capture, CaptureSource
 from stream.core.health import Health
-from stream.core.messages import Packet, Silence
+from stream.core.messages import Condition, Packet, Silence
 from stream.engine.config import Config
 from stream.engine.scoring import score
 from stream.sources.devices.capture import CaptureWriter, Line, read_capture
@@ -94,12 +94,16 @@ def test_a_capture_goes_on_after_a_crash_in_the_middle_of_a_line(tmp_path):
 
 def test_a_silence_that_overtook_a_packet_is_written_before_it(tmp_path):
     packet, silence = Packet("home", []), Silence("home", 20.0)
+    its_own, overload = (
+        Condition("home", "loss", "off"),
+        Condition("home", "overloaded", "late", ("spo2",), 3),
+    )
     with CaptureWriter(path := tmp_path / "a.capture.jsonl", Health()) as writer:
-        writer.add(Line(T0, "plx", "00", "home"), [packet])
+        writer.add(Line(T0, "plx", "00", "home"), [packet, its_own])
         writer.add(Line(T0, "plx", "01", "home"), [])
         writer.scoring([silence, Silence("a bed on MQTT", 20.0)], T0)
-        writer.scoring([packet], T0)
-    assert [line.decision() or line.hex for line in read_capture(path)] == [silence, "00", "01"]
+        writer.scoring([packet, its_own, overload], T0)
+    assert [line.decision() or line.hex for line in read_capture(path)] == [silence, "00", "01", overload]
     assert all({"t", "device", "hex"} <= json.loads(line).keys() for line in path.read_text().splitlines())
 
 
