@@ -46,8 +46,10 @@ class Pacing:
             return None
         last = self._sent.get(name)
         if last and at_s - last.at_s < last.quiet_s and not _worse(alert, last):
-            self._held[name] = at_s + LASTS_S[priority]
-            return LASTS_S[priority]
+            # While a sensor is lost, nothing else can warn.
+            hold_s = LASTS_S["high" if "cause" in alert else priority]
+            self._held[name] = at_s + hold_s
+            return hold_s
         # What is not urgent and keeps coming back is news ever less often.
         quiet_s = 2 * last.quiet_s if last and priority != "high" else self._settings.quiet_s
         self._sent[name] = _Sent(at_s, URGENCY[priority], alert.get("value"), quiet_s)

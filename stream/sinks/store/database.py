@@ -168,14 +168,16 @@ class Database:
         """The next few entries."""
         return self._select("SELECT * FROM journal WHERE batch > ? ORDER BY batch LIMIT 64", batch)
 
-    def records_after(self, seq: int, limit: int) -> list[tuple[int, str]]:
-        return self._select("SELECT seq, json FROM records WHERE seq > ? ORDER BY seq LIMIT ?", seq, limit)
+    # As bytes, so that a record that is no longer UTF-8 fails alone.
+    def records_after(self, seq: int, limit: int) -> list[tuple[int, bytes]]:
+        sql = "SELECT seq, CAST(json AS BLOB) FROM records WHERE seq > ? ORDER BY seq LIMIT ?"
+        return self._select(sql, seq, limit)
 
-    def standing_records(self, night: int) -> list[str]:
+    def standing_records(self, night: int) -> list[bytes]:
         """A night's alerts and its newest index, which is what a display must know of it."""
         rows = self._select(
-            "SELECT seq, json FROM records WHERE night = ?1 AND type = 'alert' UNION ALL "
-            "SELECT seq, json FROM records "
+            "SELECT seq, CAST(json AS BLOB) FROM records WHERE night = ?1 AND type = 'alert' UNION ALL "
+            "SELECT seq, CAST(json AS BLOB) FROM records "
             "WHERE seq = (SELECT max(seq) FROM records WHERE night = ?1 AND type = 'index') ORDER BY seq",
             night,
         )

@@ -16,7 +16,7 @@ MEMORY_RECORDS = 20_000
 RETRY_S = 0.2
 GIVE_UP_S = 5.0
 
-Reader = Callable[[int, int], Awaitable[list[tuple[int, str]]]]
+Reader = Callable[[int, int], Awaitable[list[tuple[int, bytes]]]]
 
 
 class Link(Protocol):

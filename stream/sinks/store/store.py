@@ -317,5 +317,8 @@ class Store:
         self._next = failed
 
     def close(self) -> None:
+        if self._hung and "store" in self.health.faults:  # Waiting would keep the stop from saying so.
+            self._thread.shutdown(wait=False)
+            return
         self._thread.shutdown()
         self.database.close()

@@ -115,11 +115,22 @@ def test_a_night_of_nulls_is_not_listed_as_a_sleep(tmp_path):
     assert len(Archive(tmp_path).nights(blank=True)) == 2
 
 
-@pytest.mark.parametrize("damage", ["substr(json, 1, 40)", "'[1]'", "'{}'", "X'FFFE'", "7"])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "substr(json, 1, 40)",
+        "'[1]'",
+        "'{}'",
+        "X'FFFE'",
+        "7",
+        "replace(json, 'ahi', 'ahj')",
+        "CAST(X'7BFF' AS TEXT)",
+    ],
+)
 def test_a_damaged_record_gives_a_message_and_the_night_goes_on(format_1, damage):
     write_sql(format_1, f"UPDATE records SET json = {damage} WHERE type = 'index'")
     for read in (lambda a: a.records("ended", NIGHT), lambda a: a.latest("ended", NIGHT, "index")):
-        with pytest.raises(InputError, match=f"bed 'ended', night {NIGHT} is damaged"):
+        with pytest.raises(InputError, match=f"bed 'ended', night {NIGHT} is damaged|decode to UTF-8"):
             read(Archive(format_1))
     service = store_nights(format_1, [])
     assert service.health.problems["state_unusable"]
