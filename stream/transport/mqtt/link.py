@@ -8,7 +8,6 @@ import asyncio
 import contextlib
 import secrets
 import time
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Protocol
@@ -25,6 +24,7 @@ from stream.transport.mqtt.faults import set_fault
 from stream.transport.mqtt.filters import without_overlap
 from stream.transport.mqtt.handshake import Refused, Will
 from stream.transport.mqtt.home_assistant import Discovery
+from stream.transport.mqtt.pace import Pace
 from stream.transport.mqtt.publisher import Publisher
 from stream.transport.mqtt.session import KeptSession, Notes
 from stream.transport.mqtt.settings import Broker, MqttSettings
@@ -35,9 +35,6 @@ STORED_SESSION_S = 24 * 3600
 PASSING_SESSION_S = 120
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
 CHECK_EVERY_S = 2.0
-# A bed played faster than real time would overflow the broker's queue for each subscriber.
-MAX_RECORDS_PER_BED_PER_S = 2000
-_LIVE_BURST_RECORDS = 25
 _WRITE_RECORDS = 500
 _GOODBYE_S = 5.0
 
@@ -77,7 +74,7 @@ class MqttLink:
         self.client_id = client_id or settings.client_id or f"apneastream-{secrets.token_hex(4)}"
         self.beds = None if beds is None else set(beds)
         self.router = topics.Router(settings.map, self.health)
-        #: Set it before `open`, to know of a lost session or of stale filters after a restart too.
+        #: Set it before `open`, to keep what is known of the session, and refused records, over a restart.
         self.notes: Notes | None = None
         #: Clear while a live engine is still restoring its nights.
         self.recovered = asyncio.Event()
@@ -97,7 +94,7 @@ class MqttLink:
         self._wake = asyncio.Event()
         self._opening = asyncio.Lock()
         self._upkeep: asyncio.Task[None] | None = None
-        self._not_before = 0.0
+        self._pace = Pace()
         if status_topic:
             self.retain(status_topic, b"online")
 
@@ -113,6 +110,7 @@ class MqttLink:
             if self._upkeep is not None:
                 return
             await self._session.load(self.notes)
+            await self._publisher.load(self.notes)
             try:
                 await self._connect()
             except ConnectionError as error:
@@ -133,7 +131,7 @@ class MqttLink:
                     await self._say_goodbye()
         finally:
             self._abort()
-            self._publisher.report_unsent()
+            await self._publisher.close()
 
     async def _say_goodbye(self) -> None:
         if self._samples is not None:
@@ -167,7 +165,7 @@ class MqttLink:
         connection = self._connection_for_records()
         for at in range(0, len(records), _WRITE_RECORDS):
             some = records[at : at + _WRITE_RECORDS]
-            await self._pace(some)
+            await self._pace.wait(some)
             messages = [] if self._discovery is None else self._discovery.messages(some)
             messages += [
                 Outgoing(topics.record_topic(r["bed"], r["type"]), _encode(r), r["type"] == "index")
@@ -217,7 +215,7 @@ class MqttLink:
         self._session.stale |= before - self._filters()
         if self._samples is not None:
             with contextlib.suppress(ConnectionError):  # the next connection unsubscribes
-                await self._unsubscribe(self._samples)
+                await self._session.drop_stale(self._samples)
 
     async def sync(self) -> None:
         """Return once all that the broker has sent so far is in the inbox, or raise ConnectionError."""
@@ -232,37 +230,15 @@ class MqttLink:
         beds = ["+"] if self.beds is None else self.beds
         return {name for bed in beds for name in without_overlap(self.router.filters(bed), widen)}
 
-    async def _subscribe(self, connection: Connection) -> int:
-        """Leave the session with the present filters alone. Returns the QoS that was granted."""
-        wanted, stale = self._filters(), self._session.stale
-        if self.beds is None:
-            stale.update(self.router.filters())
-        stale -= wanted
-        if not connection.terms.subscription_ids:
-            await self._unsubscribe(connection)
-        qos = await connection.subscribe(sorted(wanted))
-        await self._unsubscribe(connection)
-        return qos
-
-    async def _unsubscribe(self, connection: Connection) -> None:
-        stale = sorted(self._session.stale)
-        await connection.unsubscribe(stale)
-        self._session.stale.difference_update(stale)
-
-    async def _pace(self, records: Sequence[Record]) -> None:
-        if len(records) <= _LIVE_BURST_RECORDS:
-            return
-        most = max(Counter([record["bed"] for record in records]).values())
-        if most > _LIVE_BURST_RECORDS:
-            await asyncio.sleep(self._not_before - time.monotonic())
-            self._not_before = time.monotonic() + most / MAX_RECORDS_PER_BED_PER_S
-
     async def _connect(self) -> None:
         try:
             records = await self._dial()
             terms = records.terms
             if self._samples is not None:
-                terms = terms._replace(qos=min(terms.qos, await self._subscribe(self._samples)))
+                if self.beds is None:  # An earlier release subscribed to overlapping filters too.
+                    self._session.stale.update(self.router.filters())
+                qos = await self._session.subscribe(self._samples, self._filters())
+                terms = terms._replace(qos=min(terms.qos, qos))
                 await self._session.save(self._filters())
                 if self._status_topic:
                     with contextlib.suppress(Refused):

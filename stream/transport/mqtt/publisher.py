@@ -11,15 +11,19 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
+import msgspec
+
 from stream.core.health import Health
 from stream.transport.mqtt import topics, wire
 from stream.transport.mqtt.connection import Connection
 from stream.transport.mqtt.faults import set_fault
 from stream.transport.mqtt.handshake import Refused
+from stream.transport.mqtt.session import Notes
 from stream.transport.mqtt.settings import Broker
 from stream.transport.mqtt.wire import Delivery, Outgoing
 
 MAX_SET_ASIDE = 50_000
+NOTE_KEY = "mqtt_set_aside_1"
 ECHO_WITHIN_S = 3.0
 #: A topic that we no longer write cannot show that it works again, so its fault ends after this long.
 FORGET_AFTER_S = 15 * 60.0
@@ -40,7 +44,9 @@ class Publisher:
         self._due: dict[str, bytes] = {}
         self._set_aside: dict[str, deque[Outgoing]] = {}
         self._set_aside_count = 0
-        self._reason = 0
+        self._notes: Notes | None = None
+        self._noted = False
+        self._reason = wire.FAILURE
         self._too_large: tuple[str, float] | None = None
         self._expects_echo = False
         #: By topic: when its first and its last unheard message went out.
@@ -91,6 +97,8 @@ class Publisher:
         """Offer again what was discarded, and bring the fault up to date. Call it every few seconds."""
         while self._set_aside and await self._offer_again(connection):
             continue
+        if self._noted and not self._set_aside:
+            await self._save()
         if self._missing(ECHO_WITHIN_S):
             await connection.round_trip()  # An echo may be waiting to be read.
             for topic in self._missing(ECHO_WITHIN_S)[:_RETRY_TOPICS]:
@@ -107,9 +115,31 @@ class Publisher:
             await connection.round_trip()
         self._show_fault(0.0)
 
-    def report_unsent(self) -> None:
-        if self._set_aside_count:
+    async def load(self, notes: Notes | None) -> None:
+        """Take up what the last run had set aside: mending a login takes a restart."""
+        if self._notes is not None:
+            return
+        self._notes = notes
+        with contextlib.suppress(OSError, msgspec.DecodeError):
+            if notes is not None and (text := await notes.read_note(NOTE_KEY)):
+                for message in msgspec.json.decode(text, type=list[Outgoing]):
+                    self._put_aside(message)
+                self._noted = bool(self._set_aside)
+
+    async def close(self) -> None:
+        if (self._set_aside or self._noted) and not await self._save() and self._set_aside:
             self._report_dropped(self._set_aside_count)
+
+    async def _save(self) -> bool:
+        if self._notes is None:
+            return False
+        messages = [message for waiting in self._set_aside.values() for message in waiting]
+        try:
+            await self._notes.write_note(NOTE_KEY, msgspec.json.encode(messages).decode())
+        except OSError:
+            return False
+        self._noted = bool(messages)
+        return True
 
     async def _publish(self, connection: Connection, messages: Sequence[Outgoing]) -> None:
         if self._expects_echo:
@@ -142,6 +172,7 @@ class Publisher:
             some = list(islice(self._set_aside, _RETRY_TOPICS))
             refused = await connection.publish([self._set_aside[topic][0] for topic in some])
             still = {message.topic for message, _ in refused}
+            self._reason = refused[0][1] if refused else self._reason
             for topic in some:
                 waiting = self._set_aside.pop(topic)
                 if topic in still:

@@ -9,6 +9,7 @@ import msgspec
 
 from stream.core.health import Health
 from stream.transport.mqtt import topics
+from stream.transport.mqtt.connection import Connection
 from stream.transport.mqtt.faults import set_fault
 from stream.transport.mqtt.handshake import Terms
 from stream.transport.mqtt.settings import Broker
@@ -81,6 +82,21 @@ class KeptSession:
             self.news = [Outgoing(LOSS_TOPIC, msgspec.json.encode(Loss(time.time(), text)), True)]
         self._session_s = terms.session_s
         self._expected = terms.session_s > 0
+
+    async def subscribe(self, connection: Connection, wanted: set[str]) -> int:
+        """Leave the session with these filters alone. Returns the QoS that was granted."""
+        self.stale -= wanted
+        # Old and new filters may stand together only where their copies can be told apart.
+        if not connection.terms.subscription_ids:
+            await self.drop_stale(connection)
+        qos = await connection.subscribe(sorted(wanted))
+        await self.drop_stale(connection)
+        return qos
+
+    async def drop_stale(self, connection: Connection) -> None:
+        stale = sorted(self.stale)
+        await connection.unsubscribe(stale)
+        self.stale.difference_update(stale)
 
     def save_is_due(self) -> bool:
         return time.monotonic() - self._saved_at > SAVE_EVERY_S

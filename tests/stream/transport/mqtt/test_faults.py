@@ -91,6 +91,26 @@ def test_a_forbidden_topic_does_not_hold_up_alerts(tmp_path, monkeypatch):
         asyncio.run(scenario())
 
 
+def test_refused_records_outlast_a_restart_and_go_out_once(tmp_path):
+    notes = Notes()
+
+    async def run_once(*records):
+        engine = MqttLink(broker.url, client_id="engine")
+        engine.notes = notes
+        async with subscriber(broker, "apneastream/a/alerts") as heard:
+            async with listening(engine):
+                await engine.publish(records)
+            await heard.client.unsubscribe("nothing")
+            await asyncio.sleep(0.05)
+        return [json.loads(message.payload)["decided_at"] for message in heard]
+
+    with with_acl(tmp_path, "topic read #\n") as broker:
+        assert asyncio.run(run_once(record(1, "alert"), record(2, "alert"))) == []
+    with with_acl(tmp_path, ALL) as broker:
+        assert asyncio.run(run_once(record(3, "alert"))) == [1, 2, 3]
+        assert asyncio.run(run_once(record(4, "alert"))) == [4]
+
+
 def test_a_record_too_large_for_the_broker_is_named_and_the_next_goes_out(tmp_path):
     async def scenario():
         engine = MqttLink(broker.url)
