@@ -18,8 +18,8 @@ from replay.text.numbers import number
 from replay.text.table import Layout, Table, is_legacy_text, trim
 from replay.text.time_columns import is_time_name
 
-#: Tried in turn on a file that is no Unicode: Western, Cyrillic, Chinese, Japanese, Korean, Central European.
-CODE_PAGES = ("cp1252", "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1250", "cp1254")
+#: Tried in turn on a file that is not valid UTF-8, which may be for one stray byte.
+CODE_PAGES = ("cp1252", "utf-8", "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1250", "cp1254")
 _RING_ROW = re.compile(r'"?\d\d?:\d\d:\d\d\S* [^ ,]+ \d\d?,? \d{4}"?(, ?(\d+|--)){3}')
 _WANTED = (
     "Name the columns, such as time,spo2,pulse or time,rr_ms, or choose them with --channel ROLE=LABEL. "

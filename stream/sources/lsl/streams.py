@@ -108,6 +108,8 @@ def describe(info: Any, settings: LslSettings) -> Stream:
     rule = next((rule for rule in settings.map if fnmatchcase(name, rule.name)), StreamMap(name))
     description = info.desc()
     channels = _channel_fields(description, min(count, MAX_STREAM_CHANNELS))
+    if playback := Playback.read(description):  # `publish` has settled the roles, perhaps by --channel
+        channels = [(label, kind, "") for label, kind, _ in channels]
     sensors, passed_over = stream_sensors(name, info.type(), rate_hz, channels), list[str]()
     if info.channel_format() == load_pylsl().cf_string:
         positions = {}
@@ -128,9 +130,7 @@ def describe(info: Any, settings: LslSettings) -> Stream:
     columns = {role: Column(at, scale_of(role, sensors[at].unit)) for role, at in positions.items()}
     declared = description.child_value("bed") or description.child("subject").child_value("id")
     bed = rule.bed or settings.bed or as_bed_name(declared or _without_role(name) or info.hostname())
-    return Stream(
-        name, info.source_id(), bed, rate_hz, columns, Playback.read(description), tuple(passed_over)
-    )
+    return Stream(name, info.source_id(), bed, rate_hz, columns, playback, tuple(passed_over))
 
 
 def _channel_fields(description: Any, count: int) -> list[tuple[str, str, str]]:

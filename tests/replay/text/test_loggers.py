@@ -210,7 +210,7 @@ def test_a_single_day_with_a_short_year(read, form):
 )
 def test_a_ring_apps_header_in_any_language(read, header, encoding):
     text = table(oximetry(count=30), header, "{0:%H:%M:%S %b %d %Y},{1},{2}" + ",0" * (header.count(",") - 2))
-    for content in (text, text.encode(encoding)):
+    for content in (text, text.encode(encoding), text.encode() + b"\xff"):
         assert_same(samples(read(content)), samples(read(table(oximetry(count=30)))))
 
 
