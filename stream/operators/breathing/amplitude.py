@@ -10,6 +10,8 @@ import numpy as np
 
 from stream.core.fields import part
 from stream.operators.breathing.baseline import SETTLED_S, WARM_UP_S
+from stream.operators.breathing.breaths import follow_breaths
+from stream.operators.breathing.rules import MIN_FAST_HZ
 from stream.operators.breathing.sensor_faults import judge_clipping, judge_size, without_noise
 from stream.operators.breathing.state import ABDOMEN, BELTS, RATE_HZ, STEPS_HZ, THORAX
 
@@ -17,11 +19,8 @@ from stream.operators.breathing.state import ABDOMEN, BELTS, RATE_HZ, STEPS_HZ, 
 BRIDGE_S = 2
 #: Which way round the belts are wired is learnt over this time, from products no larger than this.
 POLARITY_S, MAX_BELT_PRODUCT = 2 * SETTLED_S, 4.0
-#: A breath begins with a rise of this share of the baseline within two steps.
-STEEP_SHARE = 0.2
-#: The usual length of a breath follows those of at least this level and at most this length.
-FULL_LEVEL, LONGEST_BREATH_S = 0.7, 10
-PERIOD_WEIGHT = 0.1
+#: A signal counts as fast until it has moved for this long without showing a fast rate.
+FAST_FOR_S = 200
 
 
 @part
@@ -42,15 +41,28 @@ def measure_belts(channels: np.ndarray, sizes: np.ndarray, rules: Any, measured:
     upper, lower = measured[THORAX].rms / thorax.typical, measured[ABDOMEN].rms / abdomen.typical
     if np.isnan(upper) or np.isnan(lower):
         belt, size = (abdomen, lower) if np.isnan(upper) else (thorax, upper)
-        belts.flat_s, belts.period_s = belt.flat_s, belt.period_s
+        belts.flat_s, belts.fast_s = belt.flat_s, belt.fast_s
+        if not np.isnan(size):
+            _add_steps(belts, belt, belt, 1.0)
     else:
-        belts.flat_s, belts.period_s = min(thorax.flat_s, abdomen.flat_s), abdomen.period_s
+        belts.flat_s, belts.fast_s = min(thorax.flat_s, abdomen.flat_s), min(thorax.fast_s, abdomen.fast_s)
         shared = _covariance(thorax, abdomen, rules) / (thorax.typical * abdomen.typical)
         # A belt may be wired either way round. Most of the time, and in large breaths, both move together.
         product = min(max(shared, -MAX_BELT_PRODUCT), MAX_BELT_PRODUCT)
         belts.together += (product - belts.together) / POLARITY_S
         size = np.sqrt(max(upper**2 + lower**2 + 2 * shared * np.sign(belts.together), 0.0)) / 2
+        _add_steps(belts, thorax, abdomen, np.sign(belts.together))
     _judge(belts, sizes, size, rules, measured[BELTS])
+
+
+@part
+def _add_steps(belts: Any, one: Any, other: Any, sign: float) -> None:
+    """Only the belts' movements are added, because their offsets would drift with their scales."""
+    before, scale, other_scale = belts.steps[-1], 1 / one.typical, sign / other.typical
+    for step in range(STEPS_HZ):
+        moved = (one.steps[step] - one.last_step) * scale
+        moved += (other.steps[step] - other.last_step) * other_scale
+        belts.steps[step] = before + moved / 2
 
 
 @part
@@ -60,10 +72,8 @@ def _judge(channel: Any, sizes: np.ndarray, size: float, rules: Any, out: Any) -
     out.spoiled_s = judge_clipping(channel)
     size = without_noise(channel, size, flat)
     if not np.isnan(size):
-        held = channel.held
         out.spoiled_s = max(out.spoiled_s, judge_size(channel, sizes, size, rules))
-        if channel.held > held and channel.present_s:
-            _time_breaths(channel, size)
+        follow_breaths(channel, size)
     usable = not np.isnan(size) and not channel.faulty and channel.held >= WARM_UP_S
     out.rms = size if usable else np.nan
     warming_up = size > 0 and not channel.faulty
@@ -79,6 +89,8 @@ def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
         smooth[i] = smooth[i + STEPS_HZ]
     span = max(1, round(rules.smoothing_s * STEPS_HZ))
     last, rough, lost, broken = channel.last, 0.0, 0, False
+    channel.last_step = steps[-1]
+    updates, updated = 0, False
     for step in range(STEPS_HZ):
         total = 0.0
         for i in range(step * RATE_HZ // STEPS_HZ, (step + 1) * RATE_HZ // STEPS_HZ):
@@ -91,6 +103,9 @@ def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
                 if value <= channel.low:
                     channel.at_low = channel.at_low + 1 if value == channel.low else 1
                     channel.low = value
+                # A slow sample is held on the grid, and may share a cell with the next.
+                updated = value != last and not updated
+                updates += updated
                 rough += (value - last) ** 2
                 last = value
             else:
@@ -104,6 +119,7 @@ def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
             total += steps[step - back]
         smooth[kept + step] = total / span
     channel.last = last
+    channel.fast_s = FAST_FOR_S if updates >= MIN_FAST_HZ else max(channel.fast_s - (updates > 0), 0)
     channel.present_s = 0 if broken else channel.present_s + 1
     channel.flat_s = channel.flat_s + 1 if rough == 0 else 0
     # The first second holds the jump to the signal's offset, which is not noise.
@@ -128,19 +144,3 @@ def _covariance(one: Any, other: Any, rules: Any) -> float:
         product += x * y
     sum_t_squared = (steps**3 - steps) / 12
     return (product - sum_a * sum_b / steps - slope_a * slope_b / sum_t_squared) / steps
-
-
-@part
-def _time_breaths(channel: Any, size: float) -> None:
-    """Time full-sized breaths from one steep rise to the next."""
-    smooth = channel.smooth
-    for i in range(len(smooth) - STEPS_HZ, len(smooth)):
-        rise = (smooth[i] - smooth[i - 2]) / channel.baseline
-        channel.breath_s += 1 / STEPS_HZ
-        if rise > STEEP_SHARE and not channel.inhaling:
-            if size > FULL_LEVEL * channel.baseline and channel.breath_s < LONGEST_BREATH_S:
-                weight = PERIOD_WEIGHT if channel.period_s else 1.0
-                channel.period_s += weight * (channel.breath_s - channel.period_s)
-            channel.inhaling, channel.breath_s = 1, 0
-        elif rise < -STEEP_SHARE:
-            channel.inhaling = 0

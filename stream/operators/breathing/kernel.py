@@ -25,6 +25,7 @@ from stream.operators.breathing.state import (
     TRACK,
     Scoring,
 )
+from stream.operators.breathing.waveform import remember
 
 #: The belts stand in when flow has been unusable for this long.
 STAND_IN_S = 120
@@ -39,11 +40,11 @@ def score(sensors: Arrays, vitals: Arrays, start: int, final: bool, state: Array
     `sensors` is (flow, thorax, abdomen) and `vitals` is (SpO2, pulse, heart rate). An absent one is empty.
     """
     pause_s, valid, rows = out
-    rule_values, channel_values, size_values, track_values, waiting_values, history_values = state
+    rule_values, channel_values, size_values, track_values, waiting_values, history_values, wave = state
     rules, track = rule_values.view(RULES)[0], track_values.view(TRACK)[0]
     channels, sizes = channel_values.view(CHANNEL), size_values.ravel().view(SIZES)
     history = history_values.ravel().view(HISTORY)[0]
-    scoring = Scoring(rules, track, history, waiting_values.view(EVENT), rows)
+    scoring = Scoring(rules, track, history, wave, waiting_values.view(EVENT), rows)
     measured = np.empty(CHANNELS, MEASURED)
     track.rows, track.now = 0, start
     for second in range(len(pause_s)):
@@ -55,7 +56,9 @@ def score(sensors: Arrays, vitals: Arrays, start: int, final: bool, state: Array
         _remember_vitals(scoring, vitals, second)
 
         pause_s[second] = np.nan
-        if _choose_source(scoring, measured):
+        usable = _choose_source(scoring, channels, measured)
+        remember(wave, channels[int(track.source)], track.now)
+        if usable:
             _count_second(scoring)
             follow_reduction(scoring, channels, measured)
             if not track.pause_s or pause_is_credible(scoring):
@@ -67,7 +70,7 @@ def score(sensors: Arrays, vitals: Arrays, start: int, final: bool, state: Array
         if track.now % EPOCH_S == 0:
             report_seconds(scoring)
     if final:
-        interrupt_reduction(scoring)
+        interrupt_reduction(scoring, channels[int(track.source)])
         while track.waiting:
             decide_oldest(scoring, track.waiting > 0)  # A literal True would compile it a second time.
         report_seconds(scoring)
@@ -86,7 +89,7 @@ def _remember_vitals(scoring: Scoring, vitals: Arrays, second: int) -> None:
 
 
 @part
-def _choose_source(scoring: Scoring, measured: np.ndarray) -> bool:
+def _choose_source(scoring: Scoring, channels: np.ndarray, measured: np.ndarray) -> bool:
     """Flow, or else the belts. Returns whether this second can be scored."""
     track = scoring.track
     if not np.isnan(measured[FLOW].rms):
@@ -94,7 +97,7 @@ def _choose_source(scoring: Scoring, measured: np.ndarray) -> bool:
     source = FLOW if track.now < track.flow_awaited_until or np.isnan(measured[BELTS].rms) else BELTS
     usable = not np.isnan(measured[source].rms)
     if source != track.source or not usable:
-        interrupt_reduction(scoring)
+        interrupt_reduction(scoring, channels[int(track.source)])
         take_back(scoring, track.now - 1 - measured[int(track.source)].spoiled_s, track.now)
         track.source = source
     return usable

@@ -24,7 +24,7 @@ def proof_needed(track: Any, length_s: float, effort: float, rules: Any) -> int:
     quiet_s = length_s - rules.window_s
     if track.flat_s > quiet_s / 2 and length_s > MAX_FLAT_PAUSE_S:
         return A_DESATURATION
-    only_noise = track.hiss_s > quiet_s / 2 >= track.flat_s
+    only_noise = track.noise_s > quiet_s / 2 >= track.flat_s
     longest_s = rules.max_pause_without_drop_s * (NOISE_PAUSE_SHARE if only_noise else 1.0)
     return NO_STEADY_SPO2 if length_s > longest_s else NOTHING
 
@@ -38,23 +38,23 @@ def pause_is_credible(scoring: Scoring) -> bool:
     if needed == NOTHING or (needed == NO_STEADY_SPO2 and np.isnan(history.spo2[slot])):
         return True
     since = track.now - track.pause_s
-    fell = largest_change(history.spo2, since, track.now, FALL) >= rules.spo2_drop
+    fell = largest_change(history.spo2, since, track.now, FALL) >= rules.apnea_spo2_drop
     return fell and not _spo2_recovered(history, since, track.now, rules)
 
 
 @part
 def was_loose_sensor(event: Any, spo2_drop: float, history: Any, rules: Any) -> bool:
     """Of an event that is over. `spo2_drop` is NaN without an oximeter."""
-    if event.doubt == NOTHING:
+    if event.proof_needed == NOTHING:
         return False
     if _spo2_recovered(history, event.onset, event.end, rules):
         return True
-    if event.doubt == NO_STEADY_SPO2:
-        return spo2_drop < rules.spo2_drop
-    return not spo2_drop >= rules.spo2_drop or event.end - event.onset > rules.max_pause_without_drop_s
+    if event.proof_needed == NO_STEADY_SPO2:
+        return spo2_drop < rules.apnea_spo2_drop
+    return not spo2_drop >= rules.apnea_spo2_drop or event.end - event.onset > rules.max_pause_without_drop_s
 
 
 @part
 def _spo2_recovered(history: Any, since: float, until: float, rules: Any) -> bool:
     """SpO2 cannot recover deep in a true pause."""
-    return largest_change(history.spo2, since + MAX_LAG_S, until, RISE) >= rules.spo2_drop
+    return largest_change(history.spo2, since + MAX_LAG_S, until, RISE) >= rules.apnea_spo2_drop

@@ -11,16 +11,28 @@ import numpy as np
 
 from replay.roles import BREATHING_ROLES
 from stream.core.frame import Evidence, Frame
+from stream.core.state import Saved
 from stream.operators.base import Context, Operator
 from stream.operators.breathing.kernel import score
+from stream.operators.breathing.migration import from_version_1
 from stream.operators.breathing.output import SECONDS, room_for_rows
-from stream.operators.breathing.rules import CAUSES, HYPOPNEA, KINDS, PolygraphySettings, rule_values
+from stream.operators.breathing.rules import (
+    BELTS_TOO_SLOW,
+    CAUSES,
+    HYPOPNEA,
+    KINDS,
+    MIN_FAST_HZ,
+    RULES,
+    PolygraphySettings,
+    rule_values,
+)
 from stream.operators.breathing.state import PolygraphyState
 
 #: The index carries a note once this share of the scored time lacked SpO2, or lacked flow.
 NOTE_SHARE = 0.1
 NO_SPO2_NOTE = "Where SpO2 is missing, hypopneas are unconfirmed: they rest on a deep fall in breathing."
 NO_FLOW_NOTE = "Where airflow is missing, breathing is read from the belts, which is less reliable."
+SLOW_BELTS_NOTE = f"Belts sampled at less than {MIN_FAST_HZ} Hz are too slow to show the cause of an event."
 
 _ABSENT = np.empty(0, np.float32)
 
@@ -31,15 +43,20 @@ class Polygraphy(Operator):
     name = "polygraphy"
     needs = (BREATHING_ROLES,)
     settings_type = PolygraphySettings
-    child_defaults: ClassVar[dict[str, Any]] = {"min_breaths": 2}
-    night_totals = ("scored_s", "without_spo2_s", "without_flow_s", "note")
+    child_defaults: ClassVar[dict[str, Any]] = {"min_breaths": 2, "min_central_without_drop_s": 20}
+    state_version = 2
+    night_totals = ("scored_s", "without_spo2_s", "without_flow_s", "slow_belts", "note", "rules_used")
 
     def __init__(self, settings: Any = None, context: Context | None = None) -> None:
         super().__init__(settings, context)
         self._rules = rule_values(self.settings)
+        self._rule_name = f"{self.settings.confirming_drop:g}%"
 
     def initial_state(self) -> PolygraphyState:
         return PolygraphyState.new()
+
+    def migrate_state(self, saved: Saved, version: int) -> Saved:
+        return from_version_1(saved, self._rules.view(RULES)[0])
 
     def process(self, frame: Frame) -> None:
         state, get, seconds = self.state, frame.signals.get, frame.end - frame.start
@@ -50,9 +67,12 @@ class Polygraphy(Operator):
             (get("spo2_clean", _ABSENT), get("pulse_clean", _ABSENT), get("heart_rate", _ABSENT)),
             frame.start,
             frame.final,
-            (self._rules, state.channels, state.sizes, state.track, state.waiting, state.history),
+            (self._rules, state.channels, state.sizes, state.track, state.waiting, state.history, state.wave),
             (pause_s, valid, rows),
         )
+        if seconds and self._rule_name not in state.rules_used:
+            state.rules_used = [*state.rules_used, self._rule_name]
+            frame.notes.append((frame.start + 1, "hypopnea_rule", ", then ".join(state.rules_used)))
         for index, role in enumerate(BREATHING_ROLES):
             if role in frame.signals:
                 frame.valid[role] = valid[index]
@@ -64,6 +84,7 @@ class Polygraphy(Operator):
 
     def _add_event(self, frame: Frame, kind: int, decided_at: int, onset: float, *values: float) -> None:
         duration, cause, drop, nadir, pulse = values
+        self.state.slow_belts |= cause == BELTS_TOO_SLOW
         frame.emit(
             "event",
             decided_at,
@@ -86,7 +107,8 @@ class Polygraphy(Operator):
         state.without_spo2_s += without_spo2_s
         state.without_flow_s += without_flow_s
         lacks = ((NO_FLOW_NOTE, state.without_flow_s), (NO_SPO2_NOTE, state.without_spo2_s))
-        note = " ".join(text for text, lack_s in lacks if lack_s > NOTE_SHARE * state.scored_s) or None
+        notes = [text for text, lack_s in lacks if lack_s > NOTE_SHARE * state.scored_s]
+        note = " ".join([*notes, SLOW_BELTS_NOTE] if state.slow_belts else notes) or None
         if note != state.note:
             state.note = note
             frame.notes.append((decided_at, "polygraphy_note", note))

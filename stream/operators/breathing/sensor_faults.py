@@ -6,6 +6,7 @@ import numpy as np
 
 from stream.core.fields import part
 from stream.operators.breathing.baseline import forget_baseline, update_baseline
+from stream.operators.breathing.breaths import forget_breaths
 from stream.operators.breathing.state import RATE_HZ, RHYTHM_LAGS, STEPS_HZ
 
 #: Noise changes more from sample to sample than breathing does: this is the least RMS per unit of change.
@@ -14,6 +15,10 @@ MIN_SMOOTHNESS = 0.3
 RHYTHM_S = 60
 NOISE_RHYTHM, BREATHING_RHYTHM = 0.22, 0.5
 NOISE_BURSTS = 1.8
+#: Uneven breathing has no rhythm either, but its breaths are alike in size, or it rests between them.
+#: Rests show as a mean slope below this share of the RMS slope, which in noise is 0.8.
+NOISE_EVENNESS, BREATHING_EVENNESS = 0.5, 0.75
+NOISE_SLOPE_SHARE = 0.72
 #: One jolt must not swamp the rhythm, so a change counts as at most this many times the RMS.
 MAX_CHANGE = 3.0
 #: Noise takes up to this long to show, and never pauses for longer than MAX_NOISE_PAUSE_S.
@@ -59,10 +64,12 @@ def judge_size(channel: Any, sizes: np.ndarray, size: float, rules: Any) -> int:
     """Keep the baseline, and find faults that take time to show. Returns the seconds that one spoils."""
     rhythm = _rhythm(channel, size)
     if channel.faulty:
-        channel.awake_s = channel.awake_s + 1 if size > channel.wake_size else 0
-        if channel.awake_s >= RECOVERY_S or rhythm > BREATHING_RHYTHM:
-            if channel.noisy_s or not channel.awake_s:
+        channel.recovered_s = channel.recovered_s + 1 if size > channel.recovery_size else 0
+        regular = rhythm > BREATHING_RHYTHM or channel.evenness > BREATHING_EVENNESS
+        if channel.recovered_s >= RECOVERY_S or regular:
+            if channel.noisy_s or not channel.recovered_s:
                 forget_baseline(channel, sizes)  # The gain has changed, or the baseline was one of noise.
+                forget_breaths(channel)
             channel.faulty = channel.quiet_s = channel.noisy_s = 0
         return 0
 
@@ -77,7 +84,8 @@ def judge_size(channel: Any, sizes: np.ndarray, size: float, rules: Any) -> int:
     channel.quiet_s = 0
     mean = update_baseline(channel, sizes, size)
 
-    noisy = rhythm < NOISE_RHYTHM and channel.largest < NOISE_BURSTS * mean
+    shapeless = not _has_rests(channel) and channel.evenness < NOISE_EVENNESS
+    noisy = shapeless and rhythm < NOISE_RHYTHM and channel.largest < NOISE_BURSTS * mean
     channel.noisy_s = channel.noisy_s + 1 if noisy else max(channel.noisy_s - 1, 0)
     if channel.noisy_s < RHYTHM_S:
         return 0
@@ -87,9 +95,23 @@ def judge_size(channel: Any, sizes: np.ndarray, size: float, rules: Any) -> int:
 
 @part
 def _fail(channel: Any, size: float) -> None:
-    channel.faulty, channel.wake_size, channel.awake_s = 1, RECOVERY_RATIO * size, 0
+    channel.faulty, channel.recovery_size, channel.recovered_s = 1, RECOVERY_RATIO * size, 0
+    channel.evenness = 0
     for lag in range(1, RHYTHM_LAGS):
         channel.rhythm[lag] = 0
+
+
+@part
+def _has_rests(channel: Any) -> bool:
+    """Follow the slopes of the last second. A slowly sampled signal rests between its samples anyway."""
+    total = squares = 0.0
+    for step in range(1, STEPS_HZ):
+        slope = channel.steps[step] - channel.steps[step - 1]
+        total += abs(slope)
+        squares += slope**2
+    channel.mean_slope += (total / (STEPS_HZ - 1) - channel.mean_slope) / RHYTHM_S
+    channel.mean_square_slope += (squares / (STEPS_HZ - 1) - channel.mean_square_slope) / RHYTHM_S
+    return channel.fast_s > 0 and channel.mean_slope**2 < NOISE_SLOPE_SHARE**2 * channel.mean_square_slope
 
 
 @part

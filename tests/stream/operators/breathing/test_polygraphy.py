@@ -11,7 +11,13 @@ from stream import Config, score
 from stream.core.frame import Frame
 from stream.core.models import ModelSet
 from stream.operators.base import Context
-from stream.operators.breathing.polygraphy import NO_FLOW_NOTE, NO_SPO2_NOTE, Polygraphy, PolygraphySettings
+from stream.operators.breathing.polygraphy import (
+    NO_FLOW_NOTE,
+    NO_SPO2_NOTE,
+    SLOW_BELTS_NOTE,
+    Polygraphy,
+    PolygraphySettings,
+)
 from tests.support import same_in_any_frames
 
 BELTS = ("thorax", "abdomen")
@@ -73,7 +79,7 @@ def test_simulated_events_have_their_kind_cause_and_times(rate_per_h, rate_hz):
     rates_hz = dict.fromkeys(BREATHING, rate_hz)
     night = simulate("a", 1, 1800, rate_per_h, ("spo2", "pulse", *BREATHING), rates_hz=rates_hz)
     events, _ = through_the_engine(night)
-    assert kinds(events) == [(truth.kind, truth.cause) for truth in night.events]
+    assert kinds(events) == [(truth.kind, truth.cause if rate_hz > 1 else None) for truth in night.events]
     for event, truth in zip(events, night.events, strict=True):
         assert event["onset"] == pytest.approx(truth.onset, abs=3)
         assert event["duration"] == pytest.approx(truth.duration, abs=3)
@@ -154,7 +160,7 @@ def test_without_spo2_only_deep_hypopneas_count_and_they_are_marked():
     assert "unconfirmed" not in apnea
     assert hypopnea["unconfirmed"] is True
     assert [apnea[key] for key in ("spo2_drop", "spo2_nadir", "pulse")] == [None] * 3
-    assert night.frame.notes == [(30, "polygraphy_note", NO_SPO2_NOTE)]
+    assert night.frame.notes[1:] == [(30, "polygraphy_note", NO_SPO2_NOTE)]
     assert kinds(night.run(unconfirmed_drop=1)) == [("apnea", "obstructive")]
 
 
@@ -169,7 +175,7 @@ def test_belts_stand_in_for_flow(polarity):
     night = Night().event(300, 20, roles=BELTS).event(500, 20, -1, roles=["thorax"]).without("flow")
     night.signals["abdomen"] *= polarity
     assert kinds(night.run()) == [("apnea", "central"), ("apnea", "obstructive")]
-    assert night.frame.notes[0][1:] == ("polygraphy_note", NO_FLOW_NOTE)
+    assert night.frame.notes[1][1:] == ("polygraphy_note", NO_FLOW_NOTE)
 
 
 def test_flow_may_join_and_leave():
@@ -230,7 +236,7 @@ def test_a_short_flat_pause_is_an_apnea(duration):
     assert len(Night().event(300, duration, gain=0, drop=0, roles=BREATHING).run()) == 1
 
 
-def test_a_long_flat_pause_is_an_apnea_only_with_a_witness():
+def test_a_long_flat_pause_is_an_apnea_only_if_another_sensor_agrees():
     assert Night().event(300, 54, gain=0, drop=0).run() == []
     assert len(Night().event(300, 54, gain=0).run()) == 1
     assert len(Night().event(300, 54, gain=0, drop=0).scale(300, 54, 0.02, BELTS).run()) == 1
@@ -336,8 +342,10 @@ def test_accuracy_on_real_nights_through_the_engine(nights):
         errors.append(abs(final["estimates"]["polygraphy"] - reference))
         if reference < 5:
             assert final["estimates"]["polygraphy"] < 5
+        assert {event["cause"] for event in events} == {None}  # These belts have one sample a second.
+        assert SLOW_BELTS_NOTE in final["polygraphy_note"]
         if name in ("a03r", "a04r"):
             assert final["counts"]["apnea"] > 2 * final["counts"]["hypopnea"]
     assert len(errors) == 6
-    assert np.mean(agreements) >= 0.94
-    assert np.mean(errors) < 8
+    assert np.mean(agreements) >= 0.951
+    assert np.mean(errors) < 3.7
