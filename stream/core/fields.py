@@ -6,10 +6,10 @@ a kernel, `array.view(FIELDS)[0]` gives them their names at no cost. A state dec
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,12 +30,8 @@ def zeros(record: np.dtype, count: int = 1) -> np.ndarray:
 
 
 def part(function: F) -> F:
-    """A function that only kernels call, and that allocates nothing. It is cached inside its callers.
-
-    Leaving out the Python wrapper and reference counting shortens both compilation and calls.
-    """
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(error_model="numpy", **options)(function))
+    """A function for kernels to call. It is compiled and cached as a part of them."""
+    return register_jitable(error_model="numpy")(function)
 
 
 @part
