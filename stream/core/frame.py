@@ -129,7 +129,9 @@ class Frame:
 
     def usable(self) -> dict[str, bool]:
         """By role: whether it shows the sleeper now."""
-        usable = {role: not self.feed.old and bool(mask[-1:].any()) for role, mask in self.valid.items()}
+        usable = {
+            role: not self.feed.old and len(mask) > 0 and mask.item(-1) for role, mask in self.valid.items()
+        }
         return usable | {role: self.reading(role) is not None for role in self.held or ()}
 
     @classmethod

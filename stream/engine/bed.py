@@ -6,18 +6,29 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from operator import itemgetter
 
-import numpy as np
-
 from stream.core import snapshot
-from stream.core.frame import NO_ROWS, Frame
+from stream.core.frame import Frame
 from stream.core.health import Health
-from stream.core.messages import Condition, EndNight, Night, Output, Packet, Record, Silence
+from stream.core.messages import (
+    LOSS,
+    SILENT,
+    STOPPED,
+    Condition,
+    EndNight,
+    Night,
+    Output,
+    Packet,
+    Record,
+    Silence,
+)
 from stream.core.models import Job, ModelSet
-from stream.engine import format_1
+from stream.engine import format_1, night_end
 from stream.engine.config import BedConfig
 from stream.engine.graph import Graph
-from stream.engine.intake.aligner import Aligner, AlignerState
-from stream.engine.saved_bed import FORMAT, SavedBed
+from stream.engine.intake.aligner import Aligner
+from stream.engine.intake.state import AlignerState, load_state
+from stream.engine.saved_bed import FORMAT, Rest, SavedBed
+from stream.operators.alerts.operator import Alerts
 from stream.operators.base import Context, Operator
 
 CLOCK_NOTE = "The device's clock jumped. If it was sending old samples again, they were counted twice."
@@ -25,6 +36,8 @@ MODELS_NOTE = "These models were tested on too few people to be validated, and m
 RESTART_NOTE = "The {name} operator started again after {minutes} min: its saved state did not fit."
 WEIGHTS_NOTE = "The {name} model changed after {minutes} min, and started again."
 CHILD_CAVEAT = "Not validated for children: the models learned from adults only, so rule-based figures lead."
+
+BedMessage = Packet | Silence | Condition | EndNight
 
 log = logging.getLogger("apneastream")
 
@@ -48,7 +61,7 @@ class Bed:
         self.awaited = False
         self._health = health
         self._raise_errors = raise_errors
-        self.aligner = Aligner(config.intake, night.start, self._problem)
+        self.aligner = Aligner(config.intake, AlignerState([(0, night.start)]), self._problem)
         self.graph = Graph(declared, config.settings, Context(night.profile, models), self._operator_failed)
         self.graph.extend(set())
         self._roles: set[str] = set()
@@ -56,17 +69,24 @@ class Bed:
         self._note_models = True
         self._versions: dict[str, list[str]] = {}
         self._restarts: list[str] = []
-        self._messages: deque[Packet | Silence | EndNight] = deque()
+        self._messages: deque[BedMessage] = deque()
+        self.take = self._messages.append
+        #: Once it has ended: the messages that it did not get to, and what to remember of it, if anything.
+        self.left_over: list[BedMessage] = []
+        self.resting: SavedBed | None = None
+        self._over: str | None = None
+        self._blind_s = 0
+        self._decided: list[str] = []
+        self._feed_notes: dict[str, str | None] = {}
+        alerts = self.graph.operators.get(Alerts.name)
+        self._alerts = alerts if isinstance(alerts, Alerts) else Alerts()
+        self._soonest_end_s = self.aligner.stop_at_s = night_end.soonest_end_s(self.aligner, self._alerts)
         self._frame = Frame(0, 0, {})
         self._marks: Record = {}
         if night.simulated:
             self._marks["simulated"] = True
         if night.profile == "child":
             self._marks["caveat"] = CHILD_CAVEAT
-
-    def take(self, message: Packet | Silence | Condition | EndNight) -> None:
-        if not isinstance(message, Condition):
-            self._messages.append(message)
 
     def advance(self) -> bool:
         """Line up the next frame. False when there is nothing to do."""
@@ -86,6 +106,12 @@ class Bed:
                 frame.notes.append(
                     (min(frame.start + 1, frame.end), "models_note", MODELS_NOTE + doubtful + ".")
                 )
+        if (notes := self.aligner.notes) is not self._feed_notes:
+            at_s = min(frame.start + 1, frame.end)
+            frame.notes += [
+                (at_s, key, text) for key, text in notes.items() if text != self._feed_notes.get(key)
+            ]
+            self._feed_notes = notes
         if self.graph.failed:
             frame.notes.append((frame.start, "failed_operators", list(self.graph.failed)))
         if len(segments := self.aligner.state.segments) > 1:
@@ -102,37 +128,85 @@ class Bed:
         return True
 
     def begin(self) -> list[Job]:
-        return self.graph.begin(self._frame)
+        return [] if self.awaited else self.graph.begin(self._frame)
 
     def finish(self) -> Output:
         frame = self._frame
-        self.graph.finish(frame)
+        if not self.awaited:
+            self.graph.finish(frame)
+        elif not frame.final:
+            self._alerts.process(frame)
+        elif self.left_over and isinstance(self.left_over[0], Packet):
+            self._alerts.stand_down(frame)
+        self._blind_s = blind_s = frame.blind_s
+        self.aligner.stop_at_s = frame.end - blind_s + self._soonest_end_s
+        self._over = None
+        if blind_s + frame.silent_s >= self._soonest_end_s and not self.awaited:
+            self._over = night_end.why_over(frame, self.aligner, self._alerts)
         if not frame.records:
             return Output(self.night, frame, [])
         # A stable sort: within one second, records keep the order of the graph at any frame length.
-        ordered = sorted(frame.records, key=itemgetter("decided_at"))
-        return Output(self.night, frame, [self._stamp(record) for record in ordered])
+        records = [self._stamp(record) for record in sorted(frame.records, key=itemgetter("decided_at"))]
+        if self._decided:
+            records = [
+                record for record in records if record.get("final") or record["id"] not in self._decided
+            ]
+        if frame.final:
+            self._close(records)
+        return Output(self.night, frame, records)
 
     def _next_frame(self) -> Frame | None:
-        messages = self._messages
-        while messages and isinstance(first := messages[0], Packet):
-            self.aligner.push(first)
-            messages.popleft()
-        if messages and isinstance(messages[0], EndNight):
-            self.aligner.end()
-        frame = self.aligner.pull()
-        if frame is not None or not messages:
-            return frame
-        now = self.aligner.state.released_s
-        nothing = {role: np.empty(0, np.float32) for role in self._roles if role != "rr"}
-        frame = Frame(now, now, nothing, NO_ROWS if "rr" in self._roles else None)
-        message = messages.popleft()
-        if isinstance(message, Silence):
-            frame.silent_s = message.seconds
-        elif isinstance(message, EndNight):
-            frame.final = self.ended = True
-            frame.notes += [(now, key, value) for key, value in (message.fields or {}).items()]
+        messages, aligner = self._messages, self.aligner
+        if self._over and aligner.between_packets:
+            self.left_over = [*aligner.arrived, *messages]
+            aligner.arrived.clear()
+            messages.clear()
+            messages.append(EndNight(self.night.bed, SILENT, {"ended_by": self._over}))
+            self._over = None
+        while True:
+            while messages and isinstance(first := messages[0], Packet):
+                if self.awaited and first.chunks:
+                    return self._final_frame(EndNight(first.bed))
+                aligner.push(first)
+                messages.popleft()
+            if messages and isinstance(messages[0], EndNight):
+                aligner.end()
+            frame = aligner.pull()
+            if frame is not None or not messages:
+                return frame
+            message = messages.popleft()
+            if isinstance(message, EndNight):
+                return self._final_frame(message)
+            if isinstance(message, Condition):
+                if aligner.note(message) and message.name != LOSS:
+                    return aligner.empty_frame()
+            elif isinstance(message, Silence) and (self.awaited or not aligner.wait(message)):
+                if not aligner.between_packets:  # The seconds that the wait has closed come first.
+                    messages.appendleft(message)
+                    return aligner.pull()
+                frame = aligner.empty_frame()
+                frame.silent_s = message.seconds
+                return frame
+
+    def _final_frame(self, end: EndNight) -> Frame:
+        if (end.reason == SILENT and not self.awaited) or (
+            end.reason == STOPPED and not self._alerts.all_lost
+        ):
+            self.resting = self._saved()
+            self.resting.rest = Rest(end.reason, self._blind_s)
+        self.left_over += self._messages
+        frame = self.aligner.empty_frame()
+        frame.final = self.ended = True
+        fields = end.fields or ({"ended_by": night_end.SILENCE} if end.reason == SILENT else {})
+        frame.notes += [(frame.end, key, value) for key, value in fields.items()]
         return frame
+
+    def _close(self, records: list[Record]) -> None:
+        if self.resting and self.resting.rest:
+            self.resting.rest.decided = [record["id"] for record in records]
+        for record in records:
+            if record.get("final") and record["ahi"] is not None:
+                record.pop("unused_note", None)  # A file's unused columns only matter for want of an index.
 
     def _stamp(self, record: Record) -> Record:
         """Ids come from what a record is about, so the same record always has the same one."""
@@ -173,23 +247,36 @@ class Bed:
         return self._versions
 
     def save(self) -> bytes:
+        return snapshot.dump(self._saved())
+
+    def _saved(self) -> SavedBed:
         self.aligner.compact()
-        return snapshot.dump(
-            SavedBed(
-                FORMAT,
-                self.night,
-                snapshot.dump(self.aligner.state),
-                sorted(self._roles),
-                self.graph.save(),
-                self.graph.failed,
-                self.shed,
-                self._model_versions(),
-                self._restarts,
-            )
+        return SavedBed(
+            FORMAT,
+            self.night,
+            snapshot.dump(self.aligner.state),
+            sorted(self._roles),
+            self.graph.save(),
+            list(self.graph.failed),
+            self.shed,
+            self._model_versions(),
+            self._restarts,
+            decided=self._decided,
+            feed_notes=self._feed_notes,
+            awaited=self.awaited,
         )
 
     def restore(self, saved: SavedBed) -> None:
-        self.aligner.state = snapshot.load(saved.aligner, AlignerState)
+        """A night that had ended by itself goes on. After a clean stop the bed is only awaited."""
+        state, set_aside = load_state(saved.aligner)
+        self.awaited, self._decided, self._feed_notes = saved.awaited, saved.decided, saved.feed_notes
+        if saved.rest and saved.rest.reason == STOPPED:
+            self.awaited, state.conditions = True, []
+        elif saved.rest:
+            self._decided, state.gap_end_s = saved.rest.decided, state.released_s
+        self.aligner = Aligner(self.aligner.settings, state, self._problem)
+        self.aligner.stop_at_s = state.released_s  # Until the next frame tells for how long it has been dark.
+        self.aligner.arrived.extend(Packet(self.night.bed, [chunk]) for chunk in set_aside)
         self.shed, self._roles, self._restarts = saved.shed, set(saved.roles), saved.restarts
         self.graph.failed = list(saved.failed)
         for name in saved.failed:
@@ -207,3 +294,5 @@ class Bed:
             if self._versions.get(name, [model.card.version])[-1] != model.card.version:
                 operator.forget()
                 self._restarts.append(WEIGHTS_NOTE.format(name=name, minutes=minutes))
+        if self.awaited and not saved.awaited:
+            self._alerts.start_over()

@@ -1,6 +1,7 @@
 """Many beds in one process: messages in, outputs out, inference batched across beds."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
@@ -10,15 +11,17 @@ import numpy as np
 
 from replay.chunk import Chunk
 from replay.errors import InputError
+from stream.core import snapshot
 from stream.core.bed_names import check_bed_name
 from stream.core.frame import GRID_HZ
 from stream.core.health import Health
-from stream.core.messages import EndNight, Message, Night, Output, Packet, Shed
+from stream.core.messages import STOPPED, EndNight, Message, Night, Output, Packet, Shed
 from stream.core.models import Job, ModelSet, run_jobs
-from stream.engine.bed import Bed
+from stream.engine import night_end
+from stream.engine.bed import Bed, BedMessage
 from stream.engine.config import Config
 from stream.engine.intake.checks import check_chunk
-from stream.engine.saved_bed import read_saved
+from stream.engine.saved_bed import SavedBed, read_saved
 from stream.operators.base import Context, ModelOperator, Operator
 from stream.operators.inference.interval import error_band_of
 
@@ -46,7 +49,9 @@ class Engine:
         self.raise_errors = raise_errors
         self.beds: dict[str, Bed] = {}
         #: The saved states of beds between nights, whose sleep may yet go on. `save` gives these too.
-        self.resting: dict[str, bytes] = {}
+        self.resting: dict[str, SavedBed] = {}
+        #: The resting beds that have sent packets without a sleeper in them, until somebody clears this.
+        self.idling: set[str] = set()
         #: By (bed, night): the profile of a night that is scored again from its first sample after a crash.
         self.begun_as: dict[tuple[str, str], str] = {}
         self._shed = False
@@ -67,7 +72,7 @@ class Engine:
         return outputs
 
     def save(self, bed: str) -> bytes:
-        return self.beds[bed].save() if bed in self.beds else self.resting[bed]
+        return self.beds[bed].save() if bed in self.beds else snapshot.dump(self.resting[bed])
 
     def knows(self, bed: str) -> bool:
         """Whether `save` has something to give."""
@@ -77,13 +82,19 @@ class Engine:
         """Take up a saved night where it stood."""
         try:
             saved = read_saved(data)
-            bed = self._new_bed(saved.night)
-            bed.restore(saved)
+            if saved.rest and saved.rest.reason != STOPPED:
+                self.resting[saved.night.bed] = saved
+            else:
+                self.beds[saved.night.bed] = self._restored(saved)
         except msgspec.DecodeError as error:
             raise InputError(f"a bed's saved state cannot be read: {error}") from error
-        self.beds[bed.night.bed] = bed
         self.health.gauges["beds"] = len(self.beds)
-        return bed.night
+        return saved.night
+
+    def _restored(self, saved: SavedBed) -> Bed:
+        bed = self._new_bed(saved.night)
+        bed.restore(saved)
+        return bed
 
     def warm_up(self) -> None:
         """Load every kernel and model now, so that no live bed has to wait for them."""
@@ -122,7 +133,7 @@ class Engine:
                 for each in self.beds.values():
                     each.shed = message.on
                 continue
-            bed = self._admit(message) if isinstance(message, Packet) else self.beds.get(message.bed)
+            bed = self._admit(message) if isinstance(message, Packet) else self._addressee(message)
             if bed is not None:
                 bed.take(message)
                 busy[message.bed] = bed
@@ -137,6 +148,9 @@ class Engine:
                 yield jobs
             beds = [bed for bed in beds if self._finish(bed, outputs)]
         self.health.gauges["beds"] = len(self.beds)
+        if left_over := [message for bed in busy.values() if bed.ended for message in bed.left_over]:
+            self.health.totals["packets"] -= sum(isinstance(message, Packet) for message in left_over)
+            yield from self._steps(left_over, outputs)
 
     def _advance(self, bed: Bed) -> bool:
         try:
@@ -156,6 +170,8 @@ class Engine:
             self.health.totals["records"] += len(output.records)
         if bed.ended:
             del self.beds[bed.night.bed]
+            if bed.resting:
+                self.resting[bed.night.bed] = bed.resting
         return not bed.ended
 
     def _bed_failed(self, bed: Bed, error: Exception) -> None:
@@ -187,12 +203,38 @@ class Engine:
         try:
             for chunk in packet.chunks:
                 check_chunk(chunk)
-            return self.beds.get(packet.bed) or self._open_night(packet)
+            return self.beds.get(packet.bed) or self._wake(packet)
         except InputError as error:
             if self.raise_errors:
                 raise
             self.health.problem("refused_packet", f"bed {packet.bed}: {error}")
+            self.health.refused(packet.bed, str(error))
             return None
+
+    def _addressee(self, message: BedMessage) -> Bed | None:
+        name = message.bed
+        if (saved := self.resting.get(name)) and saved.rest:
+            if saved.rest.reason == STOPPED:
+                self.beds[name] = self._restored(self.resting.pop(name))
+            elif isinstance(message, EndNight) and not message.reason:
+                del self.resting[name]
+        return self.beds.get(name)
+
+    def _wake(self, packet: Packet) -> Bed | None:
+        """The night for a packet whose bed has none in progress."""
+        if bed := self._addressee(packet):
+            return bed
+        if (saved := self.resting.get(packet.bed)) and saved.rest:
+            if not night_end.shows_a_sleeper(packet):
+                self.idling.add(packet.bed)
+                return None
+            del self.resting[packet.bed]
+            with contextlib.suppress(msgspec.DecodeError):  # It is a new night, then.
+                bed = self._restored(saved)
+                if night_end.goes_on(packet, bed.aligner, saved.rest.blind_s):
+                    self.beds[packet.bed], bed.shed = bed, self._shed
+                    return bed
+        return self._open_night(packet)
 
     def _open_night(self, packet: Packet) -> Bed | None:
         check_bed_name(packet.bed)

@@ -15,6 +15,16 @@ class _Header(msgspec.Struct):
     format: int
 
 
+class Rest(msgspec.Struct):
+    """Why a night has ended. The state beside it is from just before its final index."""
+
+    #: `SILENT` if the same sleep may go on, `STOPPED` if the bed is expected back after a restart.
+    reason: str
+    blind_s: int = 0
+    #: The ids of the records that the end decided, which must not come again if the night goes on.
+    decided: list[str] = []
+
+
 class SavedBed(msgspec.Struct):
     format: int
     night: Night
@@ -27,6 +37,13 @@ class SavedBed(msgspec.Struct):
     models: dict[str, list[str]] | None = None
     #: What restarts have cost the night, in the words of the index's `resume_note`.
     restarts: list[str] = []
+    rest: Rest | None = None
+    #: `Rest.decided` of a night that has gone on.
+    decided: list[str] = []
+    #: The notes on the feed that the index has been given.
+    feed_notes: dict[str, str | None] = {}
+    #: The bed is expected back, and its alerts are about that.
+    awaited: bool = False
 
 
 def read_saved(data: bytes) -> SavedBed:

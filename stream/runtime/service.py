@@ -11,7 +11,7 @@ from msgspec import Meta
 from replay.errors import InputError
 from stream.core.health import log
 from stream.core.inbox import Ack, Entry
-from stream.core.messages import EndNight, Message, Night, Output, Record
+from stream.core.messages import STOPPED, EndNight, Message, Night, Output, Packet, Record
 from stream.core.settings import Settings
 from stream.runtime.queues import InputQueue, SinkQueue
 from stream.runtime.shutdown import stop_on_signals
@@ -42,6 +42,8 @@ CHECK_EVERY_S = 1.0
 EXPIRE_EVERY_S = 60.0
 #: How long a live stop waits for the sinks.
 STOP_WAIT_S = 30.0
+#: After a longer stop, the sleep that it cut short is over, and nobody expects its bed back.
+AWAITED_AFTER_STOP_S = 8 * 3600.0
 
 
 class ServiceSettings(Settings, frozen=True):
@@ -57,6 +59,18 @@ class _Scored(NamedTuple):
     batch: int
     outputs: Sequence[Output]
     acks: Sequence[Ack]
+
+
+def _arrivals(entries: Sequence[Entry]) -> list[Message]:
+    """The messages, with the time of arrival on each live packet, so that the journal has it too."""
+    epoch = time.time() - time.monotonic()
+    return [
+        Packet(m.bed, m.chunks, None, m.simulated, epoch + at, m.hold_s)
+        if type(m) is Packet and m.arrived is None and m.span is None
+        else m
+        for m, _, at in entries
+        if m is not None
+    ]
 
 
 class Service:
@@ -192,6 +206,9 @@ class Service:
                 f"cannot read the state in {error}. Restore it, or give another --state folder."
             ) from error
         self._committed = store.batch
+        if down_s >= AWAITED_AFTER_STOP_S:
+            for name in [name for name, bed in self.engine.beds.items() if bed.awaited]:
+                self.inbox.push(EndNight(name))
         if down_s >= self.settings.end_after_silence_s and self.engine.beds:
             self._outage = OutageGuard(store.reached(), self.settings.end_after_silence_s)
 
@@ -210,7 +227,7 @@ class Service:
             self._scoring_since = entries[0][2] if entries else None
             if self.store:
                 self.store.receipts.blank_repeats(entries)
-            messages = [message for message, _, _ in entries if message is not None]
+            messages = _arrivals(entries) if self.live else [m for m, _, _ in entries if m is not None]
             await self._score(messages, [ack for _, ack, _ in entries if ack])
             self._scoring_since = None
             if self.live and entries and time.monotonic() - entries[0][2] < TIMELY_S:
@@ -231,7 +248,6 @@ class Service:
         if messages:
             if self._outage:
                 messages = self._outage.check(messages)
-            self._watchdog.hear(messages, time.monotonic())
             for tap in self.taps:
                 tap(messages)
             outputs = await self.engine.process_async(messages)
@@ -274,8 +290,10 @@ class Service:
             if self.live and now - checked_at >= CHECK_EVERY_S:
                 checked_at = now
                 # These go first, and silence is judged by the input scored so far: a backlog is no silence.
-                silences = self._watchdog.check(self.engine.beds, waiting_since)
-                for message in (*self._load.check(lag_s, now), *silences):
+                beds, load = self.engine.beds, self._load
+                silences = self._watchdog.check(self.engine, waiting_since)
+                shed = [*load.check(lag_s + load.transit_s(beds), now, len(beds) - self._watchdog.silent)]
+                for message in (*silences, *load.alerts(beds, now), *shed):
                     entries.appendleft((message, None, waiting_since))
             self.inbox.filled.set()  # Snapshots fall due even when nothing arrives.
             await asyncio.sleep(TICK_S)
@@ -299,9 +317,9 @@ class Service:
     async def _wind_down(self) -> None:
         store = self.store
         if not (store and store.durable and self.settings.keep_nights_open):
-            beds = list(self.engine.beds)
+            beds, reason = list(self.engine.beds), STOPPED if store and store.durable else None
             for i in range(0, len(beds), BATCH_MESSAGES):
-                await self._score([EndNight(bed) for bed in beds[i : i + BATCH_MESSAGES]])
+                await self._score([EndNight(bed, reason) for bed in beds[i : i + BATCH_MESSAGES]])
         await self._scored.join()
         drained = asyncio.gather(*(queue.drain() for queue in self._queues))
         await self._bounded(drained, "some outputs did not take their last results")

@@ -1,49 +1,118 @@
 """The decisions that need the wall clock: a silent feed, and an engine past its capacity."""
 
-from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from statistics import median
 
 from stream.core.health import Health, log
-from stream.core.messages import EndNight, Message, Output, Packet, Shed, Silence
+from stream.core.messages import SILENT, STOPPED, Condition, EndNight, Message, Output, Packet, Shed, Silence
+from stream.engine.bed import Bed
+from stream.engine.engine import Engine
+from stream.engine.night_end import RESTING_S
 
 SILENT_AFTER_S = 15.0
 SILENCE_EVERY_S = 5.0
-OVERLOADED_FOR_S = 5.0
+#: How often a bed is told that time has passed, while a slow feed's reading stands.
+HOLD_EVERY_S = 2.0
+OVERLOADED_FOR_S = 4.0
 CALM_FOR_S = 30.0
 #: Scoring at least this much faster than real time will clear a backlog by itself.
-CATCHING_UP = 1.2
+CATCHING_UP = 1.05
+#: A backlog that waits at the broker shows as samples that come later and later, on so many beds at once.
+SAMPLED_BEDS, GROWING_S = 21, 0.2
+
+
+class _Heard:
+    __slots__ = ("at", "count", "faulty_since", "refusal", "told_at")
+
+    def __init__(self, count: int, at: float) -> None:
+        self.count, self.at, self.told_at = count, at, at
+        self.refusal: str | None = None
+        self.faulty_since: float | None = None
 
 
 class Watchdog:
-    """Tells the engine of silent beds, and ends their nights in the end."""
+    """Tells the engine of silent beds, and ends their nights in the end.
+
+    A bed is heard when intake accepts its samples as the present, not when a packet arrives.
+    """
 
     def __init__(self, end_after_s: float) -> None:
         self._end_after_s = end_after_s
-        self._heard: dict[str, float] = {}
-        self._told: dict[str, float] = {}
+        self._heard: dict[str, _Heard] = {}
+        self._resting: dict[str, float] = {}
+        #: How many beds were silent at the last check.
+        self.silent = 0
 
-    def hear(self, messages: Sequence[Message], now: float) -> None:
-        heard = self._heard
-        for message in messages:
-            if type(message) is Packet:
-                heard[message.bed] = now
+    def check(self, engine: Engine, now: float) -> list[Message]:
+        """Call it about once a second."""
+        messages: list[Message] = []
+        known, refusals, faulty = self._heard, engine.health.refusals, {}
+        self.silent = 0
+        for name, bed in engine.beds.items():
+            aligner, heard = bed.aligner, known.get(name)
+            if heard is None:
+                heard = known[name] = _Heard(aligner.screen.heard, now)
+            elif heard.count != aligner.screen.heard:
+                heard.count, heard.at, heard.told_at, heard.refusal = aligner.screen.heard, now, now, None
+            else:
+                heard.refusal = refusals.get(name, heard.refusal)
+                messages += self._of_silence(bed, heard, now)
+            if not aligner.feed.faulty:
+                heard.faulty_since = None
+            elif heard.faulty_since is None:
+                heard.faulty_since = now
+            elif now - heard.faulty_since >= SILENT_AFTER_S:
+                faulty[name] = next(iter(aligner.feed.causes.values()))
+        refusals.clear()
+        if len(known) > len(engine.beds):
+            self._heard = {name: known[name] for name in engine.beds}
+        _report_feeds(engine.health, faulty)
+        return messages + self._of_rest(engine, now)
 
-    def check(self, beds: Collection[str], now: float) -> Iterator[Message]:
-        """Also forgets beds that the engine no longer has, and starts the clock for restored ones."""
-        heard = self._heard = {bed: self._heard.get(bed, now) for bed in beds}
-        told, self._told = self._told, {}
-        for bed, heard_at in heard.items():
-            silent_s = now - heard_at
-            if silent_s >= self._end_after_s:
-                log.info("bed %r: silent for %.0f s, so its night has ended", bed, silent_s)
-                yield EndNight(bed)
-            elif silent_s >= SILENT_AFTER_S:
-                told_at = told.get(bed)
-                if told_at is None or now - told_at >= SILENCE_EVERY_S:
-                    told_at = now
-                    yield Silence(bed, silent_s)
-                self._told[bed] = told_at
+    def _of_silence(self, bed: Bed, heard: _Heard, now: float) -> Iterator[Message]:
+        name, aligner, silent_s = bed.night.bed, bed.aligner, now - heard.at
+        if silent_s < min(HOLD_EVERY_S, SILENT_AFTER_S):
+            return
+        if not bed.awaited and aligner.held_until_s > aligner.state.head_s:
+            every_s = HOLD_EVERY_S
+        elif silent_s >= self._end_after_s:
+            log.info("bed %r: silent for %.0f s, so its night has ended", name, silent_s)
+            heard.at = now
+            yield EndNight(name, SILENT)
+            return
+        elif silent_s >= SILENT_AFTER_S:
+            every_s = SILENCE_EVERY_S
+            self.silent += 1
+        else:
+            return
+        if now - heard.told_at >= every_s:
+            heard.told_at = now
+            yield Silence(name, silent_s, heard.refusal)
+
+    def _of_rest(self, engine: Engine, now: float) -> list[Message]:
+        """Forget the beds whose sleep is over for good. One that a stop ended is awaited instead."""
+        messages: list[Message] = []
+        before, self._resting = self._resting, {}
+        for name, saved in engine.resting.items():
+            since = self._resting[name] = now if name in engine.idling else before.get(name, now)
+            if saved.rest and saved.rest.reason == STOPPED:
+                messages.append(Silence(name, 0.0))
+            elif now - since >= RESTING_S:
+                messages.append(EndNight(name))
+        engine.idling.clear()
+        return messages
+
+
+def _report_feeds(health: Health, faulty: dict[str, str]) -> None:
+    if not faulty:
+        health.faults.pop("feeds", None)
+        return
+    name, cause = next(iter(faulty.items()))
+    others = f" So are those of {len(faulty) - 1} more." if len(faulty) > 1 else ""
+    health.faults["feeds"] = f"the samples of bed {name} are of no use now: {cause}.{others}"
 
 
 class OutageGuard:
@@ -66,7 +135,7 @@ class OutageGuard:
                 t = message.chunks[0].t
                 if abs(t - self.reached[message.bed]) >= self._end_after_s:
                     del self.reached[message.bed]
-                    checked.append(EndNight(message.bed))
+                    checked.append(EndNight(message.bed, SILENT))
                 else:
                     self.reached[message.bed] = t
             checked.append(message)
@@ -74,7 +143,7 @@ class OutageGuard:
 
 
 class LoadGuard:
-    """Sheds the models while scoring lags and is not catching up, until the lag has long been low.
+    """Sheds the models and alerts every bed while scoring lags and is not catching up.
 
     A backlog after a restart, or a recording sent faster than real time, lags too but sheds nothing.
     """
@@ -84,27 +153,55 @@ class LoadGuard:
         self._limit_s = limit_s
         self._health = health
         self._since: float | None = None
-        self._scored_s: Counter[str] = Counter()
+        self._scored_s = 0
+        self._transits_s: deque[float] = deque(maxlen=4)
+        self._lag_s = 0.0
+        #: Until when the alert stands. It outlasts the shedding, whose end may bring the overload back.
+        self._alert_until: float | None = -math.inf
         health.gauges["shedding"] = 0
 
     def count(self, outputs: Sequence[Output]) -> None:
         if self._since is not None and not self.shedding:
-            for night, frame, _ in outputs:
-                self._scored_s[night.bed] += frame.end - frame.start
+            self._scored_s += sum(frame.end - frame.start for _, frame, _ in outputs)
 
-    def check(self, lag_s: float, now: float) -> Iterator[Message]:
+    def transit_s(self, beds: Mapping[str, Bed]) -> float:
+        """How much later than usual the beds' samples reach us, if that is growing. Else 0."""
+        if len(beds) < SAMPLED_BEDS:
+            return 0.0
+        sampled = islice(beds.values(), 0, None, len(beds) // SAMPLED_BEDS)
+        self._transits_s.append(late_s := median(bed.aligner.late_s for bed in sampled))
+        return late_s if late_s > self._transits_s[0] + GROWING_S else 0.0
+
+    def check(self, lag_s: float, now: float, sending_beds: int) -> Iterator[Message]:
         wants_change = lag_s < self._limit_s / 4 if self.shedding else lag_s > self._limit_s
         if not wants_change:
             self._since = None
         elif self._since is None:
-            self._since = now
-            self._scored_s.clear()
+            self._since, self._scored_s = now, 0
         elif (waited_s := now - self._since) >= (CALM_FOR_S if self.shedding else OVERLOADED_FOR_S):
             self._since = None
-            if self.shedding or median(self._scored_s.values() or [0]) < CATCHING_UP * waited_s:
-                self.shedding = not self.shedding
+            if self.shedding or self._scored_s < CATCHING_UP * waited_s * max(sending_beds, 1):
+                self.shedding, self._lag_s, self._alert_until = not self.shedding, lag_s, now + CALM_FOR_S
                 self._report(lag_s)
                 yield Shed(self.shedding)
+
+    def alerts(self, beds: Mapping[str, Bed], now: float) -> list[Message]:
+        """For each bed that does not know yet. A restored bed may remember an overload that is over."""
+        if self._alert_until is None:
+            return []
+        on = self.shedding or now < self._alert_until
+        text = (
+            f"The engine fell {self._lag_s:.0f} s behind its input, so this bed's alerts may be late. "
+            "Move some beds to another process."
+        )
+        messages: list[Message] = [
+            Condition(name, "overloaded", text if on else None, (), round(self._lag_s, 1))
+            for name, bed in beds.items()
+            if ("overloaded" in bed.aligner.feed.conditions) != on
+        ]
+        if not on and not messages:
+            self._alert_until = None
+        return messages
 
     def _report(self, lag_s: float) -> None:
         health = self._health

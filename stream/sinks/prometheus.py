@@ -75,17 +75,24 @@ def _table(key: str, label: str) -> Callable[[_Bed], Series]:
     return lambda bed: [(_label(label, name), value) for name, value in (bed.index.get(key) or {}).items()]
 
 
-def _latest(*names: str) -> Callable[[_Bed], Series]:
-    def series(bed: _Bed) -> Series:
-        signals = bed.frame.signals if bed.frame else {}
-        values = (signals[name][-1] for name in names if name in signals)
-        return [("", next((round(float(v), 1) for v in values if not math.isnan(v)), None))]
+def _spo2(bed: _Bed) -> Series:
+    return [("", bed.frame.reading("spo2") if bed.frame else None)]
 
-    return series
+
+def _pulse(bed: _Bed) -> Series:
+    frame = bed.frame
+    if frame is None or frame.feed.old:
+        return []
+    pulse = frame.reading("pulse")
+    if pulse is None and "heart_rate" in frame.signals:
+        pulse = round(float(frame.signals["heart_rate"][-1]), 1)
+    return [("", pulse)]
 
 
 def _usable(bed: _Bed) -> Series:
-    return [(_label("role", role), mask[-1]) for role, mask in bed.frame.valid.items()] if bed.frame else []
+    return (
+        [(_label("role", role), usable) for role, usable in bed.frame.usable().items()] if bed.frame else []
+    )
 
 
 def _info(bed: _Bed) -> Series:
@@ -110,8 +117,8 @@ BED_FAMILIES = (
     Family("t90", "Percent of valid time with SpO2 below 90%.", _field("t90")),
     Family("hypoxic_burden", "Area of desaturations in %min per valid hour.", _field("hypoxic_burden")),
     Family("valid_hours", "Hours of valid signal tonight.", _field("valid_hours")),
-    Family("spo2_percent", "The latest SpO2.", _latest("spo2_clean")),
-    Family("pulse_per_minute", "The latest pulse.", _latest("pulse_clean", "heart_rate")),
+    Family("spo2_percent", "The latest SpO2.", _spo2),
+    Family("pulse_per_minute", "The latest pulse.", _pulse),
     Family("signal_valid", "1 if the latest second of a channel is usable.", _usable),
     Family("signal_quality_ratio", "Usable share of the night.", _table("quality", "role")),
     Family(
@@ -218,11 +225,12 @@ class Metrics(Sink):
     async def write(self, outputs: Sequence[Output]) -> None:
         for night, frame, records in outputs:
             bed = self._take(night, records)
-            bed.silent_s = frame.silent_s
             if frame.silent_s:
-                bed.frame = None
+                bed.frame, bed.silent_s = None, frame.silent_s
             elif frame.end > frame.start:
                 bed.frame = frame
+                if not frame.feed.old:
+                    bed.silent_s = 0.0
             if frame.final:
                 self._end(bed)
 
@@ -232,9 +240,12 @@ class Metrics(Sink):
 
     def _take(self, night: Night, records: Sequence[Record]) -> _Bed:
         bed = self._beds.get(night.bed)
-        if bed is None or bed.night.id != night.id or bed.ended:
+        if bed is None or bed.night.id != night.id:
             bed = self._beds[night.bed] = _Bed(night)
             self._leaving.pop(night.bed, None)
+        elif bed.ended:  # Its sleep goes on.
+            bed.ended = False
+            del self._leaving[night.bed]
         bed.night = night
         for record in records:
             # What was decided since the last saved state comes again after a crash.

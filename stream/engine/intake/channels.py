@@ -10,12 +10,12 @@ from replay.roles import ROLES
 from stream.core import ring
 from stream.core.frame import GRID_HZ, NO_ROWS
 from stream.engine.intake.clock import Clock
+from stream.engine.intake.holding import MOST_BRISK, READING_HOLD_S, Holding
 
 # Codes for a lost reading must go before resampling, or they would be averaged into real readings.
 READABLE = {name: role.readable for name, role in ROLES.items() if role.readable}
 FINITE = (-1e30, 1e30)
-# How long a sample without a rate stands when no other follows it.
-READING_HOLD_S = 12.0
+# How long a sample of a waveform without a rate stands, if another follows it.
 WAVEFORM_HOLD_S = 2.0
 
 
@@ -43,6 +43,7 @@ class Sampled(Pending, tag=True, kw_only=True):
     head_cell: int
     complete_cell: int
     held: float = math.nan
+    holding: Holding | None = None
 
     @classmethod
     def joining(cls, role: str, t_s: float, joined_s: int) -> "Sampled":
@@ -60,20 +61,54 @@ class Sampled(Pending, tag=True, kw_only=True):
             complete_cell=first,
         )
 
-    def write(self, chunk: Chunk, zero: float, due_s: int, exact: bool) -> int:
+    def write(self, chunk: Chunk, zero: float, due_s: int, exact: bool, declared_s: float | None) -> int:
         """Place a chunk whose clock read `zero` at the night's start. Returns the samples left unused."""
         # Kernels are compiled for one kind of array: a read-only or strided one would compile another.
         values = np.array(chunk.values, np.float32)
-        clock = self.clock
+        clock, t_s = self.clock, chunk.t - zero
         if chunk.rate_hz > 0:
+            apart = t_s > self.head_s + READING_HOLD_S
             self.cadence_s = len(values) / chunk.rate_hz
-            index = clock.place(chunk.t - zero, chunk.rate_hz, len(values), exact)
-            return self._deposit(values, clock.anchor, index, clock.step, due_s)
-        clock.rate_hz = 0.0
-        times = stamps(chunk) - zero
-        hold_s = READING_HOLD_S if self.role in READABLE else WAVEFORM_HOLD_S
-        self.cadence_s = times[-1] - times[0] + min(max(times[0] - self.head_s, 0.0), hold_s)
-        return self._hold(values, times, hold_s, due_s)
+            burst = chunk.t >= self.newest_stamp and self.role not in READABLE
+            index = clock.place(t_s, chunk.rate_hz, len(values), exact, burst)
+            unused = self._deposit(values, clock.anchor, index, clock.step, due_s)
+            if not (apart or declared_s or self.holding) or exact or self.role not in READABLE:
+                return unused
+            if (
+                not declared_s
+                and not (apart and len(values) == 1)
+                and not (self.holding and self.holding.standing)
+            ):
+                self.holding = None
+                return unused
+            # Lone readings far apart are a slow feed, whatever rate they claim.
+            self.holding = self.holding or Holding(brisk=MOST_BRISK, last_s=t_s - 2 * READING_HOLD_S)
+            if not apart:
+                self.holding.brisk = MOST_BRISK
+            times = t_s + np.arange(len(values)) / chunk.rate_hz
+        else:
+            clock.rate_hz = 0.0
+            times = stamps(chunk) - zero
+            hold_s = READING_HOLD_S if self.role in READABLE else WAVEFORM_HOLD_S
+            self.cadence_s = times[-1] - times[0] + min(max(times[0] - self.head_s, 0.0), hold_s)
+            unused = self._hold(values, times, hold_s, due_s)
+            if exact or self.role not in READABLE:
+                return unused
+        return 0 if self._let_stand(values, times, due_s, declared_s) else unused
+
+    def _let_stand(
+        self, values: np.ndarray, times_s: np.ndarray, due_s: int, declared_s: float | None
+    ) -> bool:
+        holding = self.holding = self.holding or Holding()
+        holding.declared_s = declared_s
+        low, high = READABLE[self.role]
+        for t_s, value in zip(times_s.tolist(), values.tolist(), strict=True):
+            holding.add(t_s, value if low <= value <= high else math.nan, due_s)
+        if holding.active:
+            # Only a reading that may soon be followed, and then be scored until the next, is waited for.
+            self.awaited = not (declared_s or holding.sparse or holding.interval_s > READING_HOLD_S)
+            self.cadence_s = float(times_s[-1] - times_s[0]) + 2.0
+        return holding.active
 
     def _hold(self, values: np.ndarray, times_s: np.ndarray, hold_s: float, due_s: int) -> int:
         """Give each cell the newest irregular sample stamped in or shortly before it."""
@@ -132,7 +167,7 @@ class Intervals(Pending, tag=True):
 
     rows: np.ndarray = msgspec.field(default_factory=NO_ROWS.copy)
 
-    def write(self, chunk: Chunk, zero: float, due_s: int, exact: bool) -> int:
+    def write(self, chunk: Chunk, zero: float, due_s: int, exact: bool, declared_s: float | None) -> int:
         # Rounded, because a Unix time carries noise that differs from one night's start to another's.
         new = np.column_stack(((stamps(chunk) - zero).round(4), chunk.values))
         self.cadence_s = new[-1, 0] - new[0, 0] + 2.0
@@ -183,9 +218,9 @@ def stamps(chunk: Chunk) -> np.ndarray:
     return times
 
 
+def is_regular(chunk: Chunk) -> bool:
+    return chunk.rate_hz > 0 and chunk.role != "rr"
+
+
 def end_of(chunk: Chunk) -> float:
-    return (
-        chunk.t + len(chunk.values) / chunk.rate_hz
-        if chunk.rate_hz > 0 and chunk.role != "rr"
-        else float(stamps(chunk)[-1])
-    )
+    return chunk.t + len(chunk.values) / chunk.rate_hz if is_regular(chunk) else float(stamps(chunk)[-1])

@@ -8,6 +8,8 @@ import msgspec
 # means a gap or a repeat. So the loss of a packet shorter than the minimum passes for jitter.
 MIN_JITTER_S = 0.2
 MAX_JITTER_S = 0.75
+# A radio may hand over several packets shorter than this at once, all stamped with that moment.
+BURST_PACKET_S, BURST_S = 0.9, 2.0
 MAX_DRIFT = 0.02
 # A mean error below this, or below half a cell, is left alone.
 MIN_ERROR_S = 0.1
@@ -31,8 +33,11 @@ class Clock(msgspec.Struct):
     snap_s: float = 0.0
     error_s: float = 0.0
 
-    def place(self, t_s: float, rate_hz: float, samples: int, exact: bool) -> int:
-        """Account for a chunk, and return the index of its first sample in the run."""
+    def place(self, t_s: float, rate_hz: float, samples: int, exact: bool, burst: bool) -> int:
+        """Account for a chunk, and return the index of its first sample in the run.
+
+        With `burst` the chunk is new signal, even if its stamp is early.
+        """
         if rate_hz != self.rate_hz:
             return self._restart(t_s, rate_hz, samples, exact)
         duration_s = samples / rate_hz
@@ -45,7 +50,9 @@ class Clock(msgspec.Struct):
         else:
             tolerance_s = max(min(0.75 * duration_s, MAX_JITTER_S), MIN_JITTER_S, 0.75 / rate_hz)
             tolerance_s += 0.002 * duration_s
-        if abs(miss_s) <= tolerance_s:
+        if abs(miss_s) <= tolerance_s or (
+            burst and not exact and duration_s < BURST_PACKET_S and -BURST_S <= miss_s < 0
+        ):
             if not exact:
                 self._steer(miss_s, duration_s)
             index = self.count

@@ -7,8 +7,9 @@ import pytest
 from replay.errors import InputError
 from stream.core.frame import Frame
 from stream.core.health import Health
-from stream.core.messages import EndNight, Night, Output, Packet, Shed, Silence
+from stream.core.messages import SILENT, EndNight, Night, Output, Shed, Silence
 from stream.engine.config import Config
+from stream.engine.engine import Engine
 from stream.runtime import service as service_module
 from stream.runtime import watchdog
 from stream.runtime.app import build_service
@@ -105,12 +106,14 @@ def test_a_full_or_closed_inbox_makes_the_source_wait():
 
 
 def test_the_watchdog_tells_of_silence_every_five_seconds_and_then_ends_the_night():
-    dog, told = Watchdog(end_after_s=30), {}
-    dog.hear([Packet("quiet", []), Packet("busy", [])], 0)
+    dog, engine, told = Watchdog(end_after_s=30), Engine(CONFIG), {}
+    busy = night("busy", 40, chunk_s=1)
     for now in range(31):
-        dog.hear([Packet("busy", [])], now)
-        told.update((now, message) for message in dog.check(["quiet", "busy"], now))
-    assert told == {n: Silence("quiet", n) for n in (15, 20, 25)} | {30: EndNight("quiet")}
+        engine.process(
+            [busy[now], busy[0]._replace(bed="quiet")]
+        )  # The same packet again is no sign of life.
+        told.update((now, message) for message in dog.check(engine, now))
+    assert told == {n: Silence("quiet", n) for n in (15, 20, 25)} | {30: EndNight("quiet", SILENT)}
 
 
 def test_a_silent_bed_is_dropped_and_its_next_night_has_a_new_id(monkeypatch):
@@ -144,16 +147,16 @@ def load_messages(lags_s, speed):
     guard, said = LoadGuard(2.0, health), {}
     for now, lag_s in enumerate(lags_s):
         guard.count([Output(Night(bed, "n", 0, "adult", False), Frame(0, speed, {}), []) for bed in "ab"])
-        said.update((now, message) for message in guard.check(lag_s, now))
+        said.update((now, message) for message in guard.check(lag_s, now, 2))
     return said, health
 
 
 def test_models_are_shed_under_lasting_overload_and_resume_after_calm():
     said, health = load_messages([5] * 10, speed=1)
-    assert said == {5: Shed(True)}
+    assert said == {4: Shed(True)}
     assert health.gauges["shedding"] == 1 and "past capacity" in health.faults["capacity"]
     said, health = load_messages([5] * 10 + [0] * 40, speed=1)
-    assert said == {5: Shed(True), 40: Shed(False)}
+    assert said == {4: Shed(True), 40: Shed(False)}
     assert health.gauges["shedding"] == 0 and not health.faults
 
 
@@ -180,7 +183,9 @@ def test_an_engine_that_cannot_keep_up_sheds_and_drops_no_sample(monkeypatch):
 
     asyncio.run(main())
     assert seen.index(Shed(True)) <= 5  # It goes ahead of the backlog.
-    assert by_bed(sink.records) == unbroken(packets, CONFIG)
+    (alert,) = (record for record in sink.records if record.get("name") == "overloaded")
+    assert alert["state"] == "firing" and "alerts may be late" in alert["message"]
+    assert by_bed(record for record in sink.records if record is not alert) == unbroken(packets, CONFIG)
 
 
 def test_a_brief_lag_or_a_backlog_that_is_clearing_sheds_nothing():

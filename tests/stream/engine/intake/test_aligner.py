@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from replay.chunk import Chunk
 from stream.core.frame import GRID_HZ
 from stream.core.messages import Packet
-from stream.engine.intake.aligner import SEGMENT_BREAK_S, Aligner, IntakeSettings
+from stream.engine.intake.aligner import Aligner
+from stream.engine.intake.reclocking import SEGMENT_BREAK_S
+from stream.engine.intake.state import AlignerState, IntakeSettings
 
 T0 = 1773444600.0
 YEAR = 3.15e7
@@ -31,7 +33,9 @@ class Run:
     def __init__(self, packets, batch=1, end=True):
         self.problems, self.frames = [], []
         start = packets[0].chunks[0].t
-        self.aligner = Aligner(IntakeSettings(), start, lambda reason, _: self.problems.append(reason))
+        self.aligner = Aligner(
+            IntakeSettings(), AlignerState([(0, start)]), lambda reason, _: self.problems.append(reason)
+        )
         for i in range(0, len(packets), batch):
             for each in packets[i : i + batch]:
                 self.aligner.push(each)
@@ -147,8 +151,9 @@ def test_a_clock_reset_starts_a_new_segment(shift):
 
 @pytest.mark.parametrize("shift", [3 * YEAR, 1800, -1800])
 def test_one_stray_stamp_disturbs_nothing(shift):
-    run = Run(oximeter(range(50)) + oximeter([7], 50 + shift) + oximeter(range(50, 100)), end=False)
+    run = Run(oximeter(range(50)) + oximeter([7], 50 + shift) + oximeter(range(50, 100)))
     np.testing.assert_equal(run["spo2"], expected(100))
+    assert len(run.frames) == 91  # None was held up.
     assert run.problems == ["bad_timestamp"]
 
 
@@ -156,7 +161,7 @@ def test_a_rebooted_device_is_not_taken_for_a_repeat():
     breaths = np.random.default_rng(1).normal(size=(400, 25))
     run = Run([packet(second % 200, spo2=(1, [97]), flow=(25, breaths[second])) for second in range(400)])
     assert np.isfinite(run["flow"]).sum() == breaths.size
-    assert run.problems == ["clock_reset"]
+    assert run.problems[-1] == "clock_reset" and np.isfinite(run["spo2"]).sum() >= 385
 
 
 def test_a_stray_first_stamp_does_not_freeze_the_bed():

@@ -1,0 +1,141 @@
+"""Giving a channel its clock, and changing it once a run of chunks has proved it wrong."""
+
+import math
+
+from replay.chunk import Chunk
+from stream.core.messages import Packet
+from stream.engine.intake.channels import Sampled, end_of
+from stream.engine.intake.state import AlignerState, IntakeSettings
+from stream.engine.intake.tracks import Kind, Run, Track
+
+# Operators see this much lost signal between two segments, so that no event spans them.
+SEGMENT_BREAK_S = 10
+REMEMBERED_SEGMENTS = 32
+#: A run keeps pace with another clock if that has gone on by this share of its span. A backlog is faster.
+IN_STEP = 0.75
+
+
+def join(state: AlignerState, chunk: Chunk, packet: Packet, near_s: float) -> Track:
+    """A new role shares a clock under which it is about now. Failing that, its own clock reads now."""
+    t, end, arrived, zero = chunk.t, end_of(chunk), packet.arrived, state.segments[-1][1]
+    tracks = state.tracks.values()
+    # A channel may begin part-way through a long packet.
+    mates = [c for c in packet.chunks if len(c.values) and c.t - zero <= state.head_s + near_s]
+    now_s = max([state.head_s, *(end_of(mate) - zero for mate in mates)])
+    latest_s = now_s + state.head_s - state.lead_s + near_s
+    for known in (zero, *(track.zero for track in tracks)):
+        if t - known <= latest_s and end - known >= state.lead_s - near_s:
+            return Track(known, t)
+    if arrived is not None:
+        for track in tracks:
+            if track.pace.real_time:
+                its_now_s = arrived - track.pace.delay_s - track.zero
+                if abs(end - track.zero - its_now_s) <= near_s:
+                    return Track(track.zero, t)
+                now_s = max(now_s, min(its_now_s, now_s + arrived - track.pace.arrived))
+    return Track(t - round(now_s - (end - t)), t)
+
+
+def kind_of(track: Track, t: float, state: AlignerState, settings: IntakeSettings) -> Kind:
+    if t > track.stamp:
+        return Kind.AHEAD if t - track.zero > state.head_s else Kind.LAGGING
+    if t >= track.first - 0.5:
+        return Kind.BACKLOG if track.history.missed(t) else Kind.REPEAT
+    return Kind.EARLIER if t >= track.first - settings.max_gap_s else Kind.RESET
+
+
+def is_proven(track: Track, run: Run, state: AlignerState, settings: IntakeSettings) -> bool:
+    """Whether the run is the present."""
+    if run.kind == Kind.AHEAD and run.span_s and run.first - track.zero - state.head_s <= settings.jump_s:
+        return True
+    if run.span_s < max(settings.grace_s, 2.0):
+        return False
+    real_time = _in_real_time(track, run)
+    match run.kind:
+        case Kind.AHEAD:
+            return True
+        case Kind.LAGGING:
+            return real_time or state.head_s - run.head_s >= IN_STEP * run.span_s
+        case Kind.BACKLOG:
+            return real_time
+        case Kind.REPEAT:
+            return run.misses >= 2 or (real_time and (run.misses > 0 or not run.matched))
+    # What a true clock stamps as past, and sends in a rush, is past.
+    return real_time or not (track.pace.true or (track.had_backlog and run.kind == Kind.EARLIER))
+
+
+def _in_real_time(track: Track, run: Run) -> bool:
+    """It has also outlasted the wait for another packet on the old clock."""
+    return run.wall_s >= IN_STEP * run.span_s and run.wall_s > 1.5 * min(track.end - track.stamp, 60.0)
+
+
+def adopt(state: AlignerState, settings: IntakeSettings, role: str, run: Run) -> tuple[dict[str, Run], bool]:
+    """Set the clocks for a proven run and for those of the same device.
+
+    Returns these runs by role, and whether a clock was changed.
+    """
+    track, ahead = state.tracks[role], run.kind == Kind.AHEAD
+    last_s, doubtful = run.last - track.zero, not _in_real_time(track, run)
+    runs = {}
+    for name, other in state.tracks.items():
+        own = other.ahead if ahead else other.behind
+        if own and own.first - settings.jump_s <= other.zero + last_s <= own.end + settings.jump_s:
+            runs[name] = own
+            setattr(other, "ahead" if ahead else "behind", None)
+    # While another device goes on, no time is missing.
+    others_run = not run.contested and any(
+        other.end - other.zero > run.head_s for name, other in state.tracks.items() if name not in runs
+    )
+    first_s = min(own.chunks[0].t - state.tracks[name].zero for name, own in runs.items() if own.chunks)
+    if ahead and first_s - state.head_s <= (0 if others_run else settings.max_gap_s):
+        return runs, False
+    if others_run:
+        shift_s = float(round(run.end - track.zero - state.head_s))
+    else:
+        state.due_s = max(state.due_s, math.ceil(state.head_s)) + SEGMENT_BREAK_S
+        state.lead_s = state.head_s = state.due_s
+        shift_s = first_s - state.due_s
+        _begin_segment(state, state.due_s, track.zero + shift_s)
+    for name, own in runs.items():
+        if run.kind not in (Kind.AHEAD, Kind.LAGGING):
+            state.tracks[name] = _successor(state.tracks[name], own, doubtful, settings)
+        elif ahead:
+            state.tracks[name].pace.usual_s = math.nan
+        move(state, name, shift_s)
+    return runs, True
+
+
+def _successor(track: Track, run: Run, doubtful: bool, settings: IntakeSettings) -> Track:
+    new = Track(track.zero, run.first, calm=False)
+    if run.kind == Kind.BACKLOG:  # It is as likely a slow upload as a clock, so it stays old for a while.
+        new.pace = track.pace
+        new.pace.silenced = True
+    elif run.kind == Kind.EARLIER and doubtful and track.end - track.first >= settings.grace_s:
+        new.former = track.former or track
+    return new
+
+
+def go_back(state: AlignerState, role: str) -> Track:
+    """What looked like an earlier clock has reached the former one, which takes over from here."""
+    track = state.tracks[role].former
+    assert track is not None
+    state.tracks[role], track.had_backlog, now_s = track, True, math.ceil(state.head_s)
+    move(state, role, track.end - now_s - track.zero)
+    if state.segments[-1][0] < now_s:
+        _begin_segment(state, now_s, track.zero)
+    return track
+
+
+def move(state: AlignerState, role: str, shift_s: float) -> None:
+    """Place the role's samples so much earlier in the night from now on."""
+    state.tracks[role].zero += shift_s
+    if channel := state.channels.get(role):
+        channel.newest_stamp = -math.inf
+        if isinstance(channel, Sampled):
+            channel.clock.rate_hz = 0.0
+            if channel.holding:
+                channel.holding.last_s = math.nan
+
+
+def _begin_segment(state: AlignerState, first_s: int, zero: float) -> None:
+    state.segments = [*state.segments[-REMEMBERED_SEGMENTS:], (first_s, zero)]
