@@ -133,9 +133,9 @@ class OutageGuard:
                 self.reached.pop(message.bed, None)
             elif isinstance(message, Packet) and message.chunks and message.bed in self.reached:
                 t = message.chunks[0].t
-                if abs(t - self.reached[message.bed]) >= self._end_after_s:
+                if (jump_s := abs(t - self.reached[message.bed])) >= self._end_after_s:
                     del self.reached[message.bed]
-                    checked.append(EndNight(message.bed, SILENT))
+                    checked.append(EndNight(message.bed, SILENT if jump_s < RESTING_S else None))
                 else:
                     self.reached[message.bed] = t
             checked.append(message)

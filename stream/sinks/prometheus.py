@@ -224,7 +224,7 @@ class Metrics(Sink):
 
     async def write(self, outputs: Sequence[Output]) -> None:
         for night, frame, records in outputs:
-            bed = self._take(night, records)
+            bed = self._take(night, records, goes_on=frame.start > 0)
             if frame.silent_s:
                 bed.frame, bed.silent_s = None, frame.silent_s
             elif frame.end > frame.start:
@@ -238,12 +238,12 @@ class Metrics(Sink):
         """After a restart: the stored alerts and newest index of a night that is going on."""
         self._take(night, records)
 
-    def _take(self, night: Night, records: Sequence[Record]) -> _Bed:
+    def _take(self, night: Night, records: Sequence[Record], goes_on: bool = False) -> _Bed:
         bed = self._beds.get(night.bed)
-        if bed is None or bed.night.id != night.id:
+        if bed is None or bed.night.id != night.id or (bed.ended and not goes_on):
             bed = self._beds[night.bed] = _Bed(night)
             self._leaving.pop(night.bed, None)
-        elif bed.ended:  # Its sleep goes on.
+        elif bed.ended:
             bed.ended = False
             del self._leaving[night.bed]
         bed.night = night
