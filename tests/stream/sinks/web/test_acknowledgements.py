@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from replay.errors import InputError
 from stream.core.alerts import PRIORITIES
+from stream.core.messages import Packet
 from stream.sinks.store.archive import Archive
 from stream.sinks.web.acknowledgements import CRITICAL_QUIET_S, MAX_SNOOZE_S, Acknowledgement
 from tests.stream.sinks.web.serving import Served, oximeter
@@ -74,6 +75,24 @@ def test_an_answer_is_shared_kept_over_a_restart_and_ended_by_a_deeper_fall(tmp_
         wait_until(lambda: not Archive(tmp_path).standing_acknowledgements())
         served.play(night, 240)
         assert answers(served) == {"spo2_low": None}
+
+
+def test_after_a_clean_stop_the_bed_is_shown_and_its_answer_goes_on_into_the_next_night(tmp_path):
+    def send(served, since_s):
+        (samples,) = served.packet(oximeter("a", (88, 400)), since_s, since_s + 150).chunks
+        served.send(Packet("a", [samples]))
+        return wait_until(lambda: (row := served.rows().get("a")) and row["spo2"] and row["alerts"] and row)
+
+    tables = {"state": tmp_path, "live": True, "alerts": {"silent_s": 3600}}
+    with Served(**tables) as served:
+        first = send(served, 0)
+        acknowledged = served.get("/api/ack", "POST", bed="a", name="spo2_low").json()["acknowledged"]
+    with Served(**tables) as served:
+        row = wait_until(lambda: (row := served.rows()["a"])["last_spo2"] and row)
+        assert (row["state"], row["night"], row["spo2"]) == ("stale", first["night"], None)
+        assert served.get("/healthz").json()["unseen"] == {"a": row["unseen"]}
+        assert send(served, 200)["night"] != first["night"]
+        assert answers(served) == {"spo2_low": acknowledged}
 
 
 def test_a_wrong_answer_is_refused_and_a_right_one_outlives_a_bad_disk(monkeypatch):
