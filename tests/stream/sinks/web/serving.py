@@ -19,6 +19,8 @@ from stream.sinks.web.server import Web
 from stream.sources.base import Source
 from tests.support import wait_until
 
+#: The first samples may have to wait for every kernel to be compiled.
+FIRST_SCORE_S = 600
 TOKEN = "correct-horse-battery-staple"
 AWKWARD_NAME = "<img src=x onerror=alert(1)> =\"é&?%'"
 
@@ -133,4 +135,4 @@ class Served(Running):
         """Score that stretch of a recording, and wait until the dashboard has it."""
         self.send(packet := self.packet(recording, since_s, until_s, bed))
         beds, end_s = self.web.board.beds, packet.span[1] - recording.start
-        wait_until(lambda: packet.bed in beds and beds[packet.bed].end_s == end_s)
+        wait_until(lambda: packet.bed in beds and beds[packet.bed].end_s == end_s, FIRST_SCORE_S)
