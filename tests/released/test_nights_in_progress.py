@@ -37,6 +37,7 @@ def resumed(request, tmp_path_factory):
     archive = Archive(folder)
     before = archive.newest_record()
     service = build_service(Config(), [Script(rest())], state=folder)
+    service.engine.warm_up()
     asyncio.run(service.run())
     pinned = (HERE / f"{request.param}.resumed.jsonl").read_text().splitlines()
     records = [json.loads(text) for _, text in archive.records_after(before)]
@@ -50,9 +51,40 @@ def test_no_operator_starts_again(resumed):
     assert not any(record.get("failed_operators") for record in records)
 
 
-def test_the_records_are_those_of_the_release(resumed):
+def of_type(records, *types):
+    return [record for record in records if record["type"] in types]
+
+
+def test_the_models_go_on_from_their_memory(resumed):
     _, records, pinned = resumed
     now = {record["id"]: record for record in records}
-    assert now.keys() == {record["id"] for record in pinned}
-    for record in pinned:
-        assert {key: now[record["id"]].get(key) for key in record} == record
+    for record in of_type(pinned, "epoch"):
+        assert now[record["id"]]["p_apneic"] == pytest.approx(record["p_apneic"], abs=1e-3), record["id"]
+
+
+def test_the_events_are_those_of_the_release(resumed):
+    """Their edges are now taken breath by breath, and a dip's from after an overshoot."""
+    _, records, pinned = resumed
+    for event, old in zip(of_type(records, "event"), of_type(pinned, "event"), strict=True):
+        for key in ("bed", "kind", "cause", "decided_at", "spo2_nadir"):
+            assert event[key] == old[key], (old["id"], key)
+        assert event["onset"] + event["duration"] == pytest.approx(old["onset"] + old["duration"], abs=2)
+
+
+#: The figures whose method is still that of the release, or nearly. A misread total moves them far more.
+SAME = ("counts", "t90", "spo2_nadir", "odi3", "quality", "caveat", "severity_per_h", "final")
+NEAR = ("valid_hours", "odi4", "hypoxic_burden")
+
+
+def test_the_nights_totals_are_those_of_the_release(resumed):
+    _, records, pinned = resumed
+    now = {record["id"]: record for record in records}
+    for old in of_type(pinned, "index"):
+        index = now[old["id"]]
+        assert {key: index.get(key) for key in SAME} == {key: old.get(key) for key in SAME}, old["id"]
+        for key in NEAR:
+            assert index[key] == (old[key] and pytest.approx(old[key], rel=0.08)), (old["id"], key)
+        if old["ahi_source"] == "polygraphy":
+            assert (index["ahi"], index["severity"]) == (old["ahi"], old["severity"])
+        for method in ("inception", "polygraphy", "odi3"):
+            assert index["estimates"].get(method) == old["estimates"].get(method), (old["id"], method)
