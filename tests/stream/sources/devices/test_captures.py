@@ -55,6 +55,13 @@ def test_an_hour_away_is_alerted_and_left_out_and_the_night_goes_on(tmp_path):
     assert [r["state"] for r in records if r.get("name") == "signal_lost"] == ["firing", "resolved"]
 
 
+def test_a_low_battery_and_the_cause_of_a_loss_reach_the_alerts(tmp_path):
+    messages = [(i, frames.viatom(*((97, 60 + i % 5) if i < 200 else (0, 0)), battery=8)) for i in range(450)]
+    records = replayed(tmp_path, write_capture(tmp_path / "a.capture.jsonl", "viatom", messages))
+    said = {r["name"]: r["message"] for r in records if r["type"] == "alert" and r["state"] == "firing"}
+    assert "(8%)" in said["battery_low"] and "off the finger" in said["signal_lost"]
+
+
 def test_the_next_evening_is_another_night(tmp_path):
     messages = [(day * 86400 + i, data) for day in (0, 1) for i, data in dips("plx", range(100))]
     records = replayed(tmp_path, write_capture(tmp_path / "a.capture.jsonl", "plx", messages))

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import selectors
 
 from bleak.backends.adapter import BaseBleakAdapter
@@ -80,8 +81,12 @@ class VirtualTime(asyncio.SelectorEventLoop):
 
 
 def in_virtual_time(work):
-    with asyncio.Runner(loop_factory=VirtualTime) as runner:
-        return runner.run(work)
+    gc.freeze()  # Or each collection among Bumble's many small objects would visit all that is loaded.
+    try:
+        with asyncio.Runner(loop_factory=VirtualTime) as runner:
+            return runner.run(work)
+    finally:
+        gc.unfreeze()
 
 
 class Peripheral:
