@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from replay.chunk import Chunk
+from replay.roles import ROLES
 from stream.core.health import Health
 from stream.core.messages import LOSS, Condition, Message, Packet
 from stream.sources.devices.capture import Line
@@ -28,6 +29,11 @@ ABSENT_AFTER_S = 60.0
 NO_BEATS_S = 10.0
 RECHARGED_PERCENT = 5
 NO_BEATS = "it sends a heart rate but no beat intervals"
+
+
+def _lost_second(role: str, t: float) -> Chunk:
+    rate_hz = ROLES[role].grid_hz
+    return Chunk(role, t, rate_hz, np.full(rate_hz or 1, np.nan, np.float32))
 
 
 class Translator:
@@ -65,8 +71,7 @@ class Translator:
             readings.append(Battery.at(line.percent))
         packets = self._packets(readings)
         if self.lost and not (packets or self._has_sent) and line.t - self._began >= ABSENT_AFTER_S:
-            nothing = np.full(1, np.nan, np.float32)
-            packets = [[Chunk(role, line.t, 0.0, nothing, np.array([line.t])) for role in self.kind.roles]]
+            packets = [[_lost_second(role, line.t) for role in self.kind.roles]]
         if packets and not self._has_sent:
             self._has_sent, self._told_at = True, -math.inf
         return [*(Packet(self.bed, chunks, arrived=line.t) for chunks in packets), *self._conditions()]

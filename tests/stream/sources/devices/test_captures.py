@@ -62,6 +62,35 @@ def test_a_low_battery_and_the_cause_of_a_loss_reach_the_alerts(tmp_path):
     assert "(8%)" in said["battery_low"] and "off the finger" in said["signal_lost"]
 
 
+@pytest.mark.parametrize("kind", ["viatom", "heart-rate", "polar-ecg"])
+def test_a_device_that_never_connects_is_alerted(tmp_path, kind):
+    lines = (
+        {"t": T0 + t, "device": kind, "hex": "", "event": "lost", "cause": "out of range"}
+        for t in range(0, 400, 7)
+    )
+    (path := tmp_path / "a.capture.jsonl").write_text("\n".join(map(json.dumps, lines)))
+    records = replayed(tmp_path, path)
+    (alert,) = [record for record in records if record["type"] == "alert"]
+    assert (
+        alert["name"] == "signal_lost" and "out of range" in alert["message"] and records[-1]["ahi"] is None
+    )
+
+
+def test_a_ring_and_a_strap_feed_one_bed_and_each_outlasts_the_other(tmp_path):
+    ring = dips("viatom", [*range(600), *range(900, 1800)])
+    strap = [
+        (i + 0.4, frames.heart_rate([990 + 20 * (i % 2)])) for i in (*range(100, 1200), *range(1500, 1800))
+    ]
+    lines = []
+    for kind, messages in (("viatom", ring), ("heart-rate", strap)):
+        lines += write_capture(path := tmp_path / "a.capture.jsonl", kind, messages).read_text().splitlines()
+    path.write_text("\n".join(sorted(lines, key=lambda line: json.loads(line)["t"])))
+    records = replayed(tmp_path, path, "--beats")
+    beats = [record["onset"] for record in records if record["type"] == "beat"]
+    assert len(beats) == pytest.approx(1400, abs=3) and not any(1201 < onset < 1499 for onset in beats)
+    assert len(events_in(records)) == pytest.approx(25, abs=1) and records[-1]["decided_at"] == 1800
+
+
 def test_the_next_evening_is_another_night(tmp_path):
     messages = [(day * 86400 + i, data) for day in (0, 1) for i, data in dips("plx", range(100))]
     records = replayed(tmp_path, write_capture(tmp_path / "a.capture.jsonl", "plx", messages))
