@@ -248,7 +248,7 @@ class DeliverySink(Sink):
         if self.store:
             self.store.readers.append(self._read)
 
-    def take(self, night: Night, record: Record) -> None:
+    def take(self, output: Output, record: Record) -> None:
         """An alert, or an index."""
         raise NotImplementedError
 
@@ -279,7 +279,7 @@ class DeliverySink(Sink):
                 for queue in self.queues:
                     queue.settle(night, record.get("name"))
             try:
-                self.take(night, record)
+                self.take(output, record)
             except Exception as error:  # A user's operator may emit anything, and this runs amid scoring.
                 self.health.problem(
                     f"{self.name}_failed", f"No message was made of {record['id']}: {error!r}"

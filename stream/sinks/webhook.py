@@ -9,7 +9,7 @@ import msgspec
 
 from replay.errors import InputError
 from stream.core.health import Health
-from stream.core.messages import Night, Record
+from stream.core.messages import Output, Record
 from stream.core.settings import Settings
 from stream.sinks.delivery import Delivery, DeliveryQueue, DeliverySink, Failure
 from stream.sinks.secret_urls import read_secret
@@ -65,9 +65,9 @@ class Webhook(DeliverySink):
         self._session = aiohttp.ClientSession(timeout=timeout, cookie_jar=aiohttp.DummyCookieJar())
         self.queues[0].open()
 
-    def take(self, night: Night, record: Record) -> None:
+    def take(self, output: Output, record: Record) -> None:
         if record["type"] == "alert":
-            self.queues[0].put(night, record, msgspec.json.encode(record).decode())
+            self.queues[0].put(output.night, record, msgspec.json.encode(record).decode())
 
     async def close(self) -> None:
         async with self._session:

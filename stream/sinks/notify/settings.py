@@ -17,8 +17,8 @@ class NotifySettings(Settings, frozen=True):
     priority: Literal["high", "medium", "low", "none"] = "medium"
     #: Whether a night's end sends its summary.
     summary: bool = True
-    #: For this long after a message, the same alert of the same bed is sent only if it is worse or lasts.
-    quiet_s: Annotated[float, Meta(ge=0)] = 3600.0
+    #: For this long after a first message, and longer after later ones, the same trouble is held back.
+    quiet_s: Annotated[float, Meta(ge=0)] = 900.0
 
     @property
     def enabled(self) -> bool:

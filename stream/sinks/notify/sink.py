@@ -2,14 +2,16 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from replay.errors import InputError
 from stream.core.alerts import priority_of
+from stream.core.frame import Frame
 from stream.core.health import Health
-from stream.core.messages import Night, Record
+from stream.core.messages import Night, Output, Record
 from stream.sinks.delivery import Delivery, DeliveryQueue, DeliverySink, Failure
 from stream.sinks.notify import child, wording
 from stream.sinks.notify.child import Text
@@ -49,7 +51,10 @@ class _Service:
 
     async def send(self, deliveries: Sequence[Delivery]) -> tuple[int, Failure | None]:
         now = time.time()
-        texts = [wording.as_of_now(Text(*each.body), now - each.made_at, each.outcome) for each in deliveries]
+        texts = [
+            wording.as_of_now(Text(*each.body), now - each.made_at, each.alert, each.outcome)
+            for each in deliveries
+        ]
         try:
             taken = await child.send(self._url, texts)
         except OSError as error:
@@ -82,7 +87,8 @@ class Notifier(DeliverySink):
                 with contextlib.suppress(KeyError, TypeError):  # It was reported when it was new.
                     self._pacing(night).hold_s(record)
 
-    def take(self, night: Night, record: Record) -> None:
+    def take(self, output: Output, record: Record) -> None:
+        night = output.night
         if record["type"] == "alert":
             if (hold_s := self._pacing(night).hold_s(record)) is not None:
                 text = wording.alert_text(night, record, self._live)
@@ -94,7 +100,8 @@ class Notifier(DeliverySink):
                 for queue in self.queues:
                     queue.put(night, record, text)
         else:
-            for name in self._pacing(night).lasting(record["decided_at"]):
+            at_s = record["decided_at"]
+            for name in self._pacing(night).lasting(at_s, _spo2_before(output.frame, at_s)):
                 for queue in self.queues:
                     queue.stop_holding(night, name)
 
@@ -103,6 +110,12 @@ class Notifier(DeliverySink):
         if pacing is None or pacing.night != night.id:
             pacing = self._pacings[night.bed] = Pacing(self.settings, night.id)
         return pacing
+
+
+def _spo2_before(frame: Frame, at_s: int) -> float:
+    values = (frame.held or {}).get("spo2", frame.signals.get("spo2_clean", ()))
+    second = at_s - frame.start - 1
+    return float(values[second]) if 0 <= second < len(values) else math.nan
 
 
 def send_test(settings: NotifySettings) -> list[tuple[str, bool]]:

@@ -10,7 +10,11 @@ from stream.sinks.summary import ahi_words, night_notes
 
 #: A message that waited this long says so, since the phone shows only when it came.
 LATE_S = 90.0
-_OUTCOMES = {"resolved": "It has since cleared.", "ended": "The night has since ended."}
+_OUTCOMES = {
+    None: "The alert is still on.",
+    "resolved": "It has since cleared.",
+    "ended": "The night has since ended.",
+}
 _ENDINGS = {
     "silence": "It ended because nothing more was received: the bed is not being watched.",
     "no_signal": "It ended because the signal stayed unusable: the bed is not being watched.",
@@ -44,11 +48,11 @@ def summary_text(night: Night, index: Record, fired: Mapping[str, int], live: bo
     return Text(f"{_bed(night, live)}: night summary", "\n".join([*lines, DISCLAIMER]), "low")
 
 
-def as_of_now(text: Text, waited_s: float, outcome: str | None) -> Text:
+def as_of_now(text: Text, waited_s: float, alert: str | None, outcome: str | None) -> Text:
     """So that a message that was held or delayed does not pass for the present."""
     if waited_s < LATE_S:
         return text
-    body = " ".join(filter(None, (f"{_span(waited_s)} ago:", text.body, outcome and _OUTCOMES[outcome])))
+    body = " ".join(filter(None, (f"{_span(waited_s)} ago:", text.body, alert and _OUTCOMES[outcome])))
     return Text(text.title, body, "low" if outcome == "resolved" else text.priority)
 
 

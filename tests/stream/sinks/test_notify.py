@@ -1,8 +1,10 @@
 import asyncio
 
+import numpy as np
 import pytest
 
 from replay.errors import InputError
+from replay.recording import open_recording
 from stream.core.frame import Frame
 from stream.core.health import Health
 from stream.core.messages import EndNight, Night, Output
@@ -12,20 +14,33 @@ from stream.sinks import delivery
 from stream.sinks.notify import child, pacing, wording
 from stream.sinks.notify.settings import URL_VARIABLE, NotifySettings
 from stream.sinks.notify.sink import Notifier, send_test
+from stream.sinks.store.archive import Archive
+from stream.sources.recording import RecordingSource
+from tests.stream.faulty_feeds import Watched, healthy, oximeter
 from tests.stream.feeds import Script, crash, until
 from tests.stream.sinks.receiver import SECRET, Receiver
-from tests.stream.sinks.store.folders import oxygen
+from tests.stream.sinks.store.folders import RULES_ONLY, oxygen
 
 NIGHT = Night("ann", "n", 0.0, "adult", False)
 
 
-def alert(at_s, name="spo2_low", priority="medium", value=88, state="firing"):
-    fields = {"name": name, "priority": priority, "value": value, "state": state, "message": str(at_s)}
-    return {"type": "alert", "id": f"{name}/{at_s}", "decided_at": at_s, **fields}
+def alert(at_s, name="spo2_critical", state="firing"):
+    cause = {"cause": None} if name.endswith("lost") else {}
+    return {
+        "type": "alert",
+        "id": "a",
+        "decided_at": at_s,
+        "name": name,
+        "state": state,
+        "message": str(at_s),
+        **cause,
+    }
 
 
-def index(at_s):
-    return {"type": "index", "id": "i", "decided_at": at_s, "final": False}
+def episode(at_s, name="spo2_critical", lasts_s=60):
+    ticks = range(at_s + 30, at_s + lasts_s + 1, 30)
+    indexes = [{"type": "index", "id": "i", "decided_at": tick, "final": False} for tick in ticks]
+    return [alert(at_s, name), *indexes, alert(at_s + lasts_s, name, "resolved")]
 
 
 @pytest.fixture
@@ -46,43 +61,78 @@ def sent(monkeypatch):
     return texts
 
 
-def play(records, earlier=(), done=lambda: True, live=True, **settings):
+def play(records, earlier=(), done=lambda: True, live=True, spo2=(70,), **settings):
     async def main():
         sink = Notifier(NotifySettings(**settings), Health(), None, live)
         await sink.open()
         sink.resume(NIGHT, earlier)
-        await sink.write([Output(NIGHT, Frame(0, 0, {}), records)])
+        await sink.write([Output(NIGHT, Frame.of(spo2_clean=np.resize(spo2, 14_400)), records)])
         await until(done)
         await sink.close()
 
     asyncio.run(main())
 
 
-def episode(at_s, lasts_s=60, **fields):
-    return [alert(at_s, **fields), index(at_s + lasts_s), alert(at_s + lasts_s, state="resolved", **fields)]
-
-
 @pytest.mark.parametrize(
-    ("records", "expected"),
+    ("records", "spo2", "expected"),
     [
-        (episode(0) + episode(600) + episode(1200), [0]),
-        (episode(0) + episode(600, lasts_s=900), [0, 600]),
-        (episode(0) + episode(600, value=82), [0, 600]),
-        (episode(0) + episode(600, priority="high"), [600, 0]),
-        (episode(0) + episode(600, name="signal_lost"), [0, 600]),
-        ([record for at_s in range(0, 28_800, 1200) for record in episode(at_s)], [0, 3600, 10_800, 25_200]),
-        (episode(0, priority="low"), []),
+        (episode(0) + episode(300) + episode(600, "spo2_low"), [70], [0]),
+        (episode(0) + episode(300, lasts_s=120), [70], [0, 300]),
+        (episode(0) + episode(300, lasts_s=1200), [70] * 30 + [94] * 30, [0]),
+        (episode(0, "spo2_low") + episode(300) + episode(600, "apnea_long"), [70], [0, 300, 600]),
+        (episode(0) + episode(300, "signal_lost") + episode(600, "signal_lost"), [70], [0, 300]),
+        ([each for at_s in range(0, 14_400, 300) for each in episode(at_s)], [70], [0, 900, 4500, 11_700]),
+        (episode(0, "rate_high"), [70], []),
     ],
 )
-def test_a_repeat_is_sent_only_if_it_is_worse_or_lasts_or_comes_much_later(sent, records, expected):
-    play(records)
-    assert [int(text.body) for text in sent] == expected
+def test_a_repeat_is_sent_only_if_it_is_worse_or_lasts_or_comes_much_later(sent, records, spo2, expected):
+    play(records, spo2=spo2)
+    assert sorted(int(text.body) for text in sent) == expected
 
 
 def test_a_second_loss_is_sent_by_the_wall_clock_since_no_signal_marks_the_time(sent, monkeypatch):
-    monkeypatch.setitem(pacing.LASTS_S, "medium", 0.05)
-    play([alert(600, "signal_lost")], earlier=episode(0, name="signal_lost"), done=lambda: sent)
+    monkeypatch.setattr(pacing, "LOSS_LASTS_S", 0.05)
+    play([alert(600, "signal_lost")], earlier=episode(0, "signal_lost"), done=lambda: sent)
     assert [text.body for text in sent] == ["600"]
+
+
+def test_a_severe_night_sends_a_handful_of_messages_and_the_urgent_one_first(sent, nights):
+    source = RecordingSource([open_recording(nights / "polygraphy" / "a03r.edf")])
+    asyncio.run(build_service(RULES_ONLY, [source]).run())
+    assert sent[0].title.endswith("Very low oxygen") and sent[-1].title.endswith("night summary")
+    assert len(sent) <= 8 and "severe (uncertain)" in sent[-1].body
+
+
+def live_night(folder, *feeds, until_s):
+    """What a monitor's watchdog made of these packets, through a service, which is then stopped."""
+    messages = Watched(*feeds, until_s=until_s, end=False).messages
+    asyncio.run(build_service(RULES_ONLY, [Script(messages)], state=folder).run())
+
+
+def test_taking_the_ring_off_in_the_morning_sends_the_summary_alone(sent, tmp_path):
+    hours_s = 7 * 3600
+    live_night(tmp_path, oximeter(healthy(hours_s), packet_s=10), until_s=hours_s + 600)
+    (night,) = Archive(tmp_path).nights()
+    assert Archive(tmp_path).latest(night.bed, night.id, "index")["ended_by"] == "morning"
+    assert [text.title for text in sent] == ["bed: night summary"]
+
+
+def test_a_loss_in_mid_night_is_sent(sent, tmp_path):
+    live_night(tmp_path, oximeter(healthy(3600), packet_s=10), until_s=3600 + 600)
+    assert (sent[0].title, sent[0].priority) == ("bed: Signal lost", "medium")
+
+
+def test_an_overload_is_told_once_and_not_for_each_bed(sent):
+    async def main():
+        sink = Notifier(NotifySettings(), Health(), None, live=True)
+        await sink.open()
+        await sink.write(
+            [Output(NIGHT._replace(bed=bed), Frame(0, 0, {}), [alert(0, "overloaded")]) for bed in "abc"]
+        )
+        await sink.close()
+
+    asyncio.run(main())
+    assert [text.title for text in sent] == ["All beds: Alerts are late"]
 
 
 def test_a_restart_does_not_start_the_messages_over(sent):
@@ -91,9 +141,9 @@ def test_a_restart_does_not_start_the_messages_over(sent):
 
 
 def test_old_alerts_do_not_pass_for_the_present(sent):
-    play([alert(0, priority="high")], live=False)
-    assert (sent[0].title, sent[0].priority) == ("ann (replay): Low oxygen", "low")
-    late = wording.as_of_now(child.Text("ann", "SpO2 is 61%.", "high"), 1200, "resolved")
+    play([alert(0)], live=False)
+    assert (sent[0].title, sent[0].priority) == ("ann (replay): Very low oxygen", "low")
+    late = wording.as_of_now(child.Text("ann", "SpO2 is 61%.", "high"), 1200, "spo2_low", "resolved")
     assert late == ("ann", "20 min ago: SpO2 is 61%. It has since cleared.", "low")
 
 

@@ -31,7 +31,7 @@ def write_sql(folder, script):
         db.executescript(script)
 
 
-def store_nights(folder, messages):
-    service = build_service(RULES_ONLY, [Script(messages, live=False)], state=folder)
+def store_nights(folder, messages, **outputs):
+    service = build_service(RULES_ONLY, [Script(messages, live=False)], state=folder, **outputs)
     asyncio.run(service.run())
     return service

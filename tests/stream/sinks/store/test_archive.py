@@ -1,3 +1,4 @@
+import asyncio
 import os
 import shutil
 import sqlite3
@@ -12,11 +13,15 @@ import pytest
 
 from replay.chunk import Chunk
 from replay.errors import InputError
-from stream.core.messages import EndNight, Packet
+from stream.core.messages import EndNight, Packet, Silence
+from stream.runtime.app import build_service
 from stream.sinks.store.archive import Archive
 from stream.sinks.store.database import Database
 from stream.sinks.store.schema import FILE_NAME, NIGHT_TABLES
-from tests.stream.sinks.store.folders import store_nights, write_sql
+from stream.sinks.summary import Summary
+from tests.stream.faulty_feeds import Watched, healthy, oximeter, readings
+from tests.stream.feeds import Script, crash, until
+from tests.stream.sinks.store.folders import RULES_ONLY, store_nights, write_sql
 
 NIGHT = "20260313T233000Z"
 NOBODY = 65534
@@ -113,6 +118,41 @@ def test_a_night_of_nulls_is_not_listed_as_a_sleep(tmp_path):
     store_nights(tmp_path, steady(1.7e9) + steady(1.8e9, np.nan))
     assert [night.start for night in Archive(tmp_path).nights()] == [1.7e9]
     assert len(Archive(tmp_path).nights(blank=True)) == 2
+
+
+def test_a_night_of_seldom_readings_is_listed(tmp_path):
+    store_nights(tmp_path, Watched(readings(healthy(900), every_s=60)).messages)
+    assert len(Archive(tmp_path).nights()) == 1
+
+
+def test_a_night_that_goes_on_after_it_ended_is_stored_as_one(tmp_path):
+    spo2 = healthy(6000)
+    watched = Watched(oximeter(spo2, until=900, packet_s=10), oximeter(spo2, since=5400, packet_s=10))
+    assert len(watched.finals) == 2
+    store_nights(tmp_path, watched.messages, sinks=[summary := Summary()])
+    (only,) = (archive := Archive(tmp_path)).nights()
+    assert (only.ended, only.duration_s) == (True, 6000)
+    assert archive.latest(only.bed, only.id, "index") == watched.finals[-1]
+    assert [night.newest for night in summary.nights()] == watched.finals[-1:]
+    np.testing.assert_equal(archive.signals(only.bed, only.id)["spo2"].values[-500:], spo2[-500:])
+
+
+def test_a_stopped_night_stays_ended_and_acknowledged_while_its_bed_is_expected_back(tmp_path):
+    asyncio.run(build_service(RULES_ONLY, [Script(oximeter(healthy(300)))], state=tmp_path).run())
+    (stopped,) = (archive := Archive(tmp_path)).nights()
+    archive.set_acknowledgement("bed", stopped.id, "signal_lost", {"at": 1})
+
+    async def restart():
+        script = Script([Silence("bed", 90.0)], hold=True)
+        service = build_service(RULES_ONLY, [script], state=tmp_path)
+        running = asyncio.create_task(service.run())
+        await until(script.done)
+        await crash(running)
+
+    asyncio.run(restart())
+    assert archive.latest("bed", stopped.id, "alert")["name"] == "signal_lost"
+    assert archive.nights() == [stopped]
+    assert archive.standing_acknowledgements() == {("bed", stopped.id): {"signal_lost": {"at": 1}}}
 
 
 @pytest.mark.parametrize(
