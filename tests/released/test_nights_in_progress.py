@@ -73,7 +73,7 @@ def test_the_events_are_those_of_the_release(resumed):
 
 #: The figures whose method is still that of the release, or nearly. A misread total moves them far more.
 SAME = ("counts", "t90", "spo2_nadir", "odi3", "quality", "caveat", "severity_per_h", "final")
-NEAR = ("valid_hours", "odi4", "hypoxic_burden")
+NEAR = ("valid_hours", "odi4")
 
 
 def test_the_nights_totals_are_those_of_the_release(resumed):
@@ -82,8 +82,9 @@ def test_the_nights_totals_are_those_of_the_release(resumed):
     for old in of_type(pinned, "index"):
         index = now[old["id"]]
         assert {key: index.get(key) for key in SAME} == {key: old.get(key) for key in SAME}, old["id"]
-        for key in NEAR:
-            assert index[key] == (old[key] and pytest.approx(old[key], rel=0.08)), (old["id"], key)
+        # An edge that moves can put an event's burden into the next half minute.
+        for key in (*NEAR, "hypoxic_burden") if old["final"] else NEAR:
+            assert index[key] == (old[key] and pytest.approx(old[key], rel=0.03)), (old["id"], key)
         if old["ahi_source"] == "polygraphy":
             assert (index["ahi"], index["severity"]) == (old["ahi"], old["severity"])
         for method in ("inception", "polygraphy", "odi3"):

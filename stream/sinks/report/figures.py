@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import msgspec
 
-from stream.core.index_words import burden_words
+from stream.core.index_words import RING_COUNT, burden_words
 from stream.core.messages import Record
 from stream.core.words import WORDS, word
 
@@ -107,7 +107,11 @@ def night_figures(index: Record) -> list[Line]:
     counts, hours = index.get("counts") or {}, index.get("valid_hours")
     lines = [Line(f"{name}s", number(counts.get(kind))) for kind, name in WORDS["kinds"].items()]
     lines += [
-        Line("Dips of 3% an hour (ODI3)", number(index.get("odi3"), 1)),
+        Line(
+            "Dips of 3% an hour (ODI3)",
+            number(index.get("odi3"), 1),
+            RING_COUNT if index.get("odi3") else None,
+        ),
         Line("Dips of 4% an hour (ODI4)", number(index.get("odi4"), 1)),
         Line("Time below 90% (T90)", number(index.get("t90"), 1, "%")),
         Line("Lowest SpO2", number(index.get("spo2_nadir"), 0, "%")),
