@@ -96,3 +96,7 @@ def test_a_night_without_an_index_names_its_unused_columns(save):
         "'Kanal 2'"
         in analyze(save("n.csv", table(rows, "time,SpO2,Kanal 2", "{},{},{}"))).index["unused_note"]
     )
+
+
+def test_a_night_with_an_index_keeps_quiet_about_them(devices):
+    assert "unused_note" not in analyze(devices / "ring.csv").index
