@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterable, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,14 @@ NOT_BACK = "Nothing new has arrived since apneastream started again."
 OUT_OF_REACH = "The worker that scores it does not answer."
 
 
+class Unplaced(NamedTuple):
+    """An SpO2 reading whose time stamp was of no use, with the night's length and the time when it came."""
+
+    percent: float
+    end_s: int
+    arrived_at: float
+
+
 class _Watch:
     """What is kept only for a bed that someone is looking at."""
 
@@ -60,6 +68,7 @@ class BedView:
         #: The engine has said so since the last samples.
         self.silent = False
         self.causes: dict[str, str] = {}
+        self.unplaced: Unplaced | None = None
         self.ended_at: float | None = None
         self.index: Record = {}
         self.alerts: dict[str, Record] = {}
@@ -170,6 +179,16 @@ class BedView:
         losses = (alert for alert in self.alerts.values() if alert["state"] == "firing" and "cause" in alert)
         return max(losses, key=itemgetter("decided_at"), default=None)
 
+    def _last_spo2(self, now: float) -> tuple[float | None, int | None]:
+        """The newest reading, and its age in seconds where that is known."""
+        last_s, last = self.spo2.last()
+        if self.unplaced and self.unplaced.end_s >= last_s:
+            return round(self.unplaced.percent, 1), round(now - self.unplaced.arrived_at)
+        if last is None:
+            return self._stored_spo2, None
+        timed = self.heard and not self._frame.feed.old
+        return last, round(now - self.heard_at + self.end_s - last_s) if timed else None
+
     def row(self, now: float, stale_after_s: float) -> Row:
         night, frame, limits = self.night, self._frame, self._limits
         state, age_s, unseen = self.presence(now, stale_after_s)
@@ -177,10 +196,7 @@ class BedView:
             self._headline = self.index, display.headline(self.index)
         live, lowest = state == "live", self.spo2.lowest()
         alerts, shares = self.firing(lowest), self.index.get("quality") or {}
-        last_s, last = (0, None) if state == "ended" else self.spo2.last()
-        timed = last is not None and self.heard and not frame.feed.old
-        if last is None and state != "ended":
-            last = self._stored_spo2
+        last, last_age_s = (None, None) if state == "ended" else self._last_spo2(now)
         return {
             "bed": night.bed,
             "night": night.id,
@@ -196,7 +212,7 @@ class BedView:
             "spo2_lowest": lowest if live else None,
             "spo2_limits": {"high": limits.spo2_critical_percent, "medium": limits.spo2_low_percent},
             "last_spo2": last,
-            "last_spo2_age_s": round(age_s + self.end_s - last_s) if timed else None,
+            "last_spo2_age_s": last_age_s,
             "pulse": _pulse(frame) if live else None,
             **self._headline[1],
             "trend": list(self.trend),

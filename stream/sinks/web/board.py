@@ -8,7 +8,7 @@ import msgspec
 from stream.core.messages import Night, Output, Record
 from stream.operators.alerts.settings import AlertSettings
 from stream.sinks.web.acknowledgements import Acknowledgement
-from stream.sinks.web.bed_view import BedView, Row, need
+from stream.sinks.web.bed_view import BedView, Row, Unplaced, need
 from stream.sinks.web.settings import HttpSettings
 
 #: A night that begins this soon after one that a restart ended is the same sleep.
@@ -37,6 +37,8 @@ class Board:
             if view is None or view.night.id != night.id:
                 view = self.add(night, frame.start, now)
             view.end_s, view.causes = frame.end, frame.feed.causes
+            if frame.feed.unplaced:
+                view.unplaced = Unplaced(frame.feed.unplaced[-1], frame.end, arrived_at)
             view.ended_at = None  # A night that ended by itself goes on if its device comes back.
             if frame.end > frame.start:
                 view.take_frame(frame, now, arrived_at)

@@ -17,7 +17,7 @@ from stream.sinks.report import exports, figures
 from stream.sinks.report.child import ReportError, render_in_child
 from stream.sinks.report.settings import ReportSettings
 from stream.sinks.review.edits import checked_edit
-from stream.sinks.review.history import night_row
+from stream.sinks.review.history import FIGURES, night_row
 from stream.sinks.review.labels import labels_zip
 from stream.sinks.review.oxygen import as_drawn
 from stream.sinks.review.view import OVERVIEW, NightView, envelope
@@ -91,7 +91,7 @@ class History:
         bed = request.query.get("bed") or None
 
         def nights() -> web.Response:
-            return json_response([night_row(*pair) for pair in nights_by_arrival(self._archives(), bed)])
+            return json_response([_row(*pair) for pair in nights_by_arrival(self._archives(), bed)])
 
         # Every night of every bed can take as long as a report.
         return await _in_thread(self._reader if bed else self._reporter, nights)
@@ -149,6 +149,14 @@ async def _in_thread(thread: ThreadPoolExecutor, work: Callable[[], web.Response
         return await asyncio.get_running_loop().run_in_executor(thread, work)
     except (InputError, ReportError) as error:
         raise web.HTTPServiceUnavailable(text=f"The stored nights cannot be used: {error}") from error
+
+
+def _row(archive: Archive, night: StoredNight) -> Json:
+    try:
+        return night_row(archive, night)
+    except InputError as error:  # One damaged night must not hide the rest.
+        about = {"bed": night.bed, "night": night.id, "start": night.start, "state": "damaged"}
+        return about | dict.fromkeys(FIGURES) | {"ahi_note": str(error)}
 
 
 def _night(view: NightView, unsaved: Sequence[TraceRow]) -> Json:

@@ -132,10 +132,12 @@ export class BedPage {
       tonight && el("p", { class: "notice" }, "A past night. ", el("a", { href: address(tonight) }, "See the bed now.")),
     ]);
     showAlerts(byId("bed-alerts"), bed, false);
-    const { warnings, figures, methods } = bed.display;
+    const { warnings, figures, methods, explanations } = bed.display;
     fill(byId("bed-warnings"), warnings, () => warnings.map((text) => el("p", { class: "notice" }, text)));
     fill(byId("figures-title"), `${over ? "The night in figures" : "The night so far"}${bed.reviewed ? ", reviewed" : ""}`);
     fill(byId("figures"), figures, () => lines(figures));
+    byId("explained").hidden = !explanations.length;
+    fill(byId("explained").lastChild, explanations, () => explanations.map((text) => el("p", {}, text)));
     const estimates = [...methods, ...(night.stored?.display.others ?? [])];
     byId("estimates").hidden = !estimates.length;
     fill(byId("methods"), estimates, () => lines(estimates));

@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 from replay.simulator.sensors import simulate
 from stream.cli import nights
+from stream.sinks.store.archive import Archive
 from tests.stream.sinks.web.serving import AWKWARD_NAME, Served
 
 NIGHT = simulate(AWKWARD_NAME, seed=1, duration_s=1800, rate_per_h=40, roles=["spo2", "flow"])
@@ -34,6 +35,17 @@ def test_the_nights_are_those_that_the_command_lists(served, state):
     assert served.get("/api/nights", **BED).json() == served.get("/api/nights").json() == rows != []
     assert served.get("/api/nights", bed="nobody").json() == []
     assert served.get("/api/beds").json() == [BED | {"nights": 1, "latest_start": NIGHT.start}]
+
+
+def test_a_damaged_night_is_named_and_hides_no_other(tmp_path):
+    with Served(state=tmp_path) as served:
+        for bed in ("a", "b"):
+            served.play(NIGHT, 0, 60, bed)
+            served.end(bed)
+        Archive(tmp_path).change("UPDATE records SET json = '{' WHERE id LIKE 'a/%'")
+        assert [row["state"] for row in served.get("/api/nights").json()] == ["damaged", "ended"]
+        reply = served.get("/api/night", bed="a")
+        assert reply.status == 503 and b"is damaged" in reply.body
 
 
 def test_a_note_is_one_line_of_text(served):
