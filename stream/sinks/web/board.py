@@ -57,13 +57,14 @@ class Board:
         before = self.beds.get(night.bed)
         view = self.beds[night.bed] = BedView(night, now, self._limits(night))
         view.acknowledgements = self.stored_acknowledgements.pop((night.bed, night.id), {})
-        if (
-            before
-            and not before.heard
-            and abs(night.start - before.night.start - before.end_s) < SAME_SLEEP_S
+        if before and before.night.id == night.id:  # A viewer came while the night was being restored.
+            view.acknowledgements = before.acknowledgements
+        elif (
+            before and before.awaited and abs(night.start - before.night.start - before.end_s) < SAME_SLEEP_S
         ):
             for name, answer in before.acknowledgements.items():
-                view.acknowledgements.setdefault(name, msgspec.structs.replace(answer, carried=True))
+                if answer.snooze or before.alerts.get(name, {}).get("state") != "resolved":
+                    view.acknowledgements[name] = msgspec.structs.replace(answer, carried=True)
         if scored_s:
             view.end_s, view.awaited = scored_s, True
             self.resumed.append(view)

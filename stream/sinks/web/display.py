@@ -3,7 +3,7 @@
 from replay.roles import ROLES
 from stream.core.alerts import ALERTS, PRIORITIES, priority_of
 from stream.core.events import EVENT_KINDS
-from stream.core.index_words import RING_COUNT, ahi_against_odi, rule_words
+from stream.core.index_words import ahi_against_odi, rule_words
 from stream.core.messages import Record
 from stream.core.severity import severity_words
 from stream.core.words import WORDS
@@ -46,7 +46,7 @@ def with_priority(alert: Record) -> Record:
 
 
 def of_index(index: Record) -> Json:
-    explanations = (rule_words(index), ahi_against_odi(index), index.get("odi3") and RING_COUNT)
+    explanations = (rule_words(index), ahi_against_odi(index), index.get("machine_note"))
     return {
         "explanations": [text for text in explanations if text],
         "warnings": figures.warnings(index),

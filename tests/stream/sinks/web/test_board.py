@@ -178,6 +178,14 @@ def test_the_trend_keeps_its_gaps_and_survives_a_restart():
     assert (row["state"], row["ahi"], len(row["alerts"])) == ("live", 40.0, 1)
 
 
+def test_a_viewer_during_the_restore_loses_no_acknowledgement():
+    board = new_board()
+    board.stored_acknowledgements["a", "n"] = {"spo2_low": Acknowledgement("spo2_low/1", "medium", 1.0)}
+    board.greet(output("a").night, True, now=0)
+    board.resume(output("a").night, [alert("spo2_low")], now=0)
+    assert rows(board, 0)[0]["alerts"][0]["acknowledged"] == "1970-01-01T00:00:01+00:00"
+
+
 def test_the_ecg_is_kept_only_while_someone_watches():
     board = new_board()
     board.write([output("a")], now=0)
