@@ -111,14 +111,14 @@ def live_night(folder, *feeds, until_s):
 
 def test_taking_the_ring_off_in_the_morning_sends_the_summary_alone(sent, tmp_path):
     hours_s = 7 * 3600
-    live_night(tmp_path, oximeter(healthy(hours_s), packet_s=10), until_s=hours_s + 600)
+    live_night(tmp_path, oximeter(healthy(hours_s), packet_s=10, clock=0.0), until_s=hours_s + 600)
     (night,) = Archive(tmp_path).nights()
     assert Archive(tmp_path).latest(night.bed, night.id, "index")["ended_by"] == "morning"
     assert [text.title for text in sent] == ["bed: night summary"]
 
 
 def test_a_loss_in_mid_night_is_sent(sent, tmp_path):
-    live_night(tmp_path, oximeter(healthy(3600), packet_s=10), until_s=3600 + 600)
+    live_night(tmp_path, oximeter(healthy(3600), packet_s=10, clock=0.0), until_s=3600 + 600)
     assert (sent[0].title, sent[0].priority) == ("bed: Signal lost", "medium")
 
 
