@@ -1,15 +1,17 @@
 """The docs' examples run, the guides' commands do what the guides say, and links lead somewhere."""
 
+import json
 import os
 import re
 import subprocess
 import sys
+import urllib.request
 from pathlib import Path
 
 import pytest
 
-from apneastream import simulate, write_edf
-from tests.support import ROOT
+from apneastream import Archive, simulate, write_edf
+from tests.support import APNEASTREAM, ROOT, free_port, listening, wait_until
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -64,3 +66,21 @@ def test_the_guide_to_extending(tmp_path):
     (tmp_path / "plugins.toml").write_text(*blocks(page, "toml"))
     printed = shell(*blocks(page, "sh"), tmp_path).splitlines()[0]
     assert f"prints `{printed}`" in page.read_text()
+
+
+def test_the_ward_guide(tmp_path, spawn):
+    text = (ROOT / "docs/guides/ward.md").read_text().replace("--speed 60", "--speed 1800")
+    broker, http = free_port(), free_port()
+    start, play, read = re.findall(r"```sh\n(.*?)```", text.replace("1883", str(broker)), re.DOTALL)
+    spawn(*APNEASTREAM, *start.replace("8080", str(http)).split()[1:], cwd=tmp_path)
+    wait_until(lambda: listening(http) and get(f"http://127.0.0.1:{http}/healthz")["status"] == "ok")
+    shell(play, tmp_path)
+    archive = Archive(tmp_path / "ward")
+    (night,) = wait_until(lambda: [night for night in archive.nights() if night.ended])
+    assert "rate_rising" in {alert["name"] for alert in archive.records("bed1", night.id, ["alert"])}
+    assert "ended" in shell(read, tmp_path) and "Night report" in (tmp_path / "bed1.html").read_text()
+
+
+def get(url):
+    with urllib.request.urlopen(url) as answer:
+        return json.load(answer)
