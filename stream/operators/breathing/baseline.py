@@ -17,7 +17,10 @@ LARGEST_QUANTILE = 0.9
 MAX_RISE = 2.5
 SETTLED_S = 300
 # Shares are summed as whole numbers of this unit. Those add up in any order, so the loop is vectorised.
+# numba widens every sum unless it is cast back, and narrow numbers go twice as many at a time.
 _WHOLE = 4096
+_ZERO, _LARGE = np.int32(0), np.int32(np.ceil(LARGE_SHARE * _WHOLE))
+_FAR = np.int32(np.iinfo(np.int32).max)
 
 
 @part
@@ -27,12 +30,12 @@ def update_baseline(channel: Any, sizes: np.ndarray, size: float) -> float:
     channel.held += 1
     held = min(int(channel.held), BASELINE_S)
     largest = channel.largest = _largest(sizes, held, np.float32(channel.largest))
-    total = large_total = large = 0
+    total = large_total = large = _ZERO
     for i in range(held):
-        share = int(min(sizes[i] / largest, np.float32(1)) * np.float32(_WHOLE))
-        total += share
-        large += share >= LARGE_SHARE * _WHOLE
-        large_total += share if share >= LARGE_SHARE * _WHOLE else 0
+        share = np.int32(min(sizes[i] / largest, np.float32(1)) * np.float32(_WHOLE))
+        is_large = np.int32(share >= _LARGE)
+        total, large = np.int32(total + share), np.int32(large + is_large)
+        large_total = np.int32(large_total + (share if is_large else _ZERO))
     baseline = largest * large_total / (_WHOLE * large)
     if channel.held <= SETTLING_S:
         channel.settled = channel.typical = baseline
@@ -46,18 +49,20 @@ def update_baseline(channel: Any, sizes: np.ndarray, size: float) -> float:
 def _largest(sizes: np.ndarray, held: int, before: np.float32) -> np.float32:
     """The upper quantile. One value has changed, so it is where it was or at a neighbour."""
     rank = int(held * (1 - LARGEST_QUANTILE))
-    above = at_least = 0
+    above = at_least = _ZERO
     for i in range(held):
-        above += sizes[i] > before
-        at_least += sizes[i] >= before
+        above = np.int32(above + (sizes[i] > before))
+        at_least = np.int32(at_least + (sizes[i] >= before))
     if above <= rank < at_least:
         return before
-    sign = np.float32(1 if above > rank else -1)
-    nearest = np.float32(np.inf)
+    # Positive floats are ordered as their bits are, and only a search among whole numbers is vectorised.
+    sign = np.int32(1 if above > rank else -1)
+    bits, origin = sizes.view(np.int32), np.float32(before).view(np.int32)
+    nearest = _FAR
     for i in range(held):
-        if sign * before < sign * sizes[i] < nearest:
-            nearest = sign * sizes[i]
-    return sign * nearest
+        distance = np.int32(sign * (bits[i] - origin))
+        nearest = min(nearest, distance if distance > 0 else _FAR)
+    return np.int32(origin + sign * nearest).view(np.float32)
 
 
 @part
