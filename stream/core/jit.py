@@ -62,7 +62,9 @@ class _CompileNotice(event.Listener):
         again = "Later starts are quick."
         if not self.cached:
             again = "To keep the result, set NUMBA_CACHE_DIR to a folder that can be written to."
-        log.info("compiling the detectors, which can take a minute or more. %s", again)
+        # A worker process or a notebook has no handler, and then Python shows only warnings.
+        level = logging.INFO if log.hasHandlers() else logging.WARNING
+        log.log(level, "compiling the detectors, which can take a minute or more. %s", again)
 
     def on_end(self, compiling: event.Event) -> None:
         pass

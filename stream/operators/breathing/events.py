@@ -139,6 +139,7 @@ def _end_reduction(scoring: Scoring, channel: Any, until: float) -> None:
     if not (event.kind == APNEA or is_hypopnea(event.end - event.onset, track.shortest_s, effort)):
         return
     track.waiting += 1
+    track.last_event_end = event.end
     event.pulse = mean(history.pulse, event.onset, event.end)
     event.spo2_ceiling = spo2_ceiling(history.spo2, event.onset, track.now)
     event.proof_needed = NOTHING

@@ -45,7 +45,9 @@ def measure_by_breaths(scoring: Scoring, channel: Any, until: float, event: Any)
     first, last = int(track.since + 1 - rules.window_s) * STEPS_HZ, int(until) * STEPS_HZ
     centre = centre_of(wave, first, last)
     end = min(last + REACH, int(track.now) * STEPS_HZ)
-    stretch = Stretch(wave, first - REACH, end, centre, track.breath_baseline, channel)
+    # Between slow breaths a reduction can begin anew before the last event is over.
+    start = min(max(first - REACH, int(track.last_event_end) * STEPS_HZ), end - 1)
+    stretch = Stretch(wave, start, end, centre, track.breath_baseline, channel)
     if track.apnea_until and _measure_apnea(scoring, stretch, event):
         return track.apnea_from, track.apnea_until
 
@@ -53,7 +55,7 @@ def measure_by_breaths(scoring: Scoring, channel: Any, until: float, event: Any)
     _measure_reduction(stretch, rules.unconfirmed_level, track.shortest_s, event)
     if event.onset - track.since > track.shortest_s and channel.breath_baseline < stretch.baseline:
         # Breathing waned long before it got so shallow, and the baseline has waned with it.
-        waned = Stretch(wave, stretch.first, end, centre, channel.breath_baseline, channel)
+        waned = Stretch(wave, start, end, centre, channel.breath_baseline, channel)
         _measure_reduction(waned, rules.unconfirmed_level, track.shortest_s, event)
     event.deep = event.end - event.onset >= track.shortest_s
     # Without an oximeter only the deep part is a hypopnea.

@@ -11,6 +11,8 @@ from stream.operators.breathing.state import RATE_HZ, RHYTHM_LAGS, STEPS_HZ
 
 #: Noise changes more from sample to sample than breathing does: this is the least RMS per unit of change.
 MIN_SMOOTHNESS = 0.3
+#: Averaged into steps, noise swings by less than its change from sample to sample, and breaths by more.
+MIN_PANTING_SWING = 3.5
 #: Slowly sampled noise shows instead by having neither a rhythm (autocorrelation) nor bursts.
 RHYTHM_S = 60
 NOISE_RHYTHM, BREATHING_RHYTHM = 0.22, 0.5
@@ -54,9 +56,18 @@ def without_noise(channel: Any, size: float, flat: bool) -> float:
         within = channel.last_low < channel.last < channel.last_high or channel.last_low == channel.last_high
         return 0.0 if within else np.nan
     roughness = np.sqrt(channel.roughness)
-    if size < MIN_SMOOTHNESS * roughness:
+    if size < MIN_SMOOTHNESS * roughness and not _is_panting(channel, roughness):
         return 0.0 if roughness < channel.baseline else np.nan
     return size
+
+
+@part
+def _is_panting(channel: Any, roughness: float) -> bool:
+    """Smoothing removes most of a very quick breath, but the steps before it still show one."""
+    high = low = channel.steps[0]
+    for step in range(1, STEPS_HZ):
+        high, low = max(high, channel.steps[step]), min(low, channel.steps[step])
+    return channel.present_s > 0 and channel.fast_s > 0 and high - low > MIN_PANTING_SWING * roughness
 
 
 @part

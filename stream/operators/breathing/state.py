@@ -54,7 +54,7 @@ SIZES = np.dtype([("recent", "f4", BASELINE_S)])
 MEASURED = fields("rms", "flat", "spoiled_s")
 TRACK = fields(
     *("now", "rows", "reported_until", "counted_s", "without_spo2_s", "without_flow_s"),
-    *("source", "flow_awaited_until", "waiting", "claimed_until"),
+    *("source", "flow_awaited_until", "waiting", "claimed_until", "last_event_end"),
     # The reduction under way, with the baselines at its start. `breath_baseline` is 0 where the RMS decides.
     *("reduced", "since", "baseline", "breath_baseline", "largest_breaths", "thorax", "abdomen"),
     *("slow_belts", "shortest_s", "recovered_s"),

@@ -114,6 +114,18 @@ def test_an_apnea_takes_ten_seconds_at_any_rate(per_minute, pause_s, count):
     assert kinds(sleeper.night().run()) == [("apnea", None)] * 5 * count
 
 
+def test_a_pause_that_cuts_into_slow_breaths_is_one_event():
+    for onset in range(200, 210):
+        assert kinds(Night(420, per_minute=6).event(onset, 12).run()) == [("apnea", "obstructive")]
+
+
+def test_panting_is_not_noise():
+    sleeper = Sleeper(40, lopsided).change(40, per_minute=52)
+    night = sleeper.night()
+    assert night.run() == []
+    assert night.valid_s > len(night.pause_s) - 20
+
+
 def test_small_fast_breaths_are_a_hypopnea_and_no_apnea():
     assert kinds(Sleeper(12, sine).change(30, 0.18, per_minute=40).night().run()) == [("hypopnea", None)]
 
