@@ -33,6 +33,27 @@ groups:
           summary: "{{ $labels.bed }}: SpO2 has stayed low."
           caveat: *caveat
 
+      - alert: Spo2Critical
+        expr: bed:apneastream_alert_firing{name="spo2_critical"}
+        labels: {severity: critical, team: ward}
+        annotations:
+          summary: "{{ $labels.bed }}: SpO2 has fallen very low."
+          caveat: *caveat
+
+      - alert: Spo2Lost
+        expr: bed:apneastream_alert_firing{name="spo2_lost"}
+        labels: {severity: critical, team: ward}
+        annotations:
+          summary: "{{ $labels.bed }}: the oximeter was lost after a fall, or after another sensor."
+          caveat: *caveat
+
+      - alert: BatteryLow
+        expr: bed:apneastream_alert_firing{name="battery_low"}
+        labels: {severity: warning, team: ward}
+        annotations:
+          summary: "{{ $labels.bed }}: a device's battery is low."
+          caveat: *caveat
+
       - alert: ApneaLong
         expr: bed:apneastream_alert_firing{name="apnea_long"}
         labels: {severity: critical, team: ward}
@@ -47,7 +68,7 @@ groups:
           summary: "{{ $labels.bed }}: a sensor or the whole feed is lost."
           caveat: *caveat
 
-      # SignalLost fires only once, so a cannula that came off earlier would hide the loss of the rest.
+      # From the signals, not from the alert bed_unwatched, so that it holds whichever loss came first.
       - alert: BedUnwatched
         expr: >
           (max by (bed) (apneastream_signal_valid) == 0 or max by (bed) (apneastream_silent_seconds) > 0)
@@ -74,6 +95,13 @@ groups:
         labels: {severity: critical, team: operations}
         annotations:
           summary: "Scoring, and so every alert, is more than 30 s late."
+
+      # It fires on every bed at once, and is passed on once.
+      - alert: EngineOverloaded
+        expr: max(apneastream_alert_firing{name="overloaded"}) == 1
+        labels: {severity: critical, team: ward}
+        annotations:
+          summary: "The engine is past its capacity: every bed's alerts may be late."
 
       - alert: EngineShedding
         expr: apneastream_shedding == 1

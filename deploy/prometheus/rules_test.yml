@@ -61,6 +61,45 @@ tests:
               summary: "a: a sensor or the whole feed is lost."
               caveat: Not a medical device.
 
+  - name: the alerts on deep dips and on equipment are passed on, and an overload only once
+    interval: 1m
+    input_series:
+      - {series: 'apneastream_bed_info{bed="a", profile="adult", simulated="false"}', values: 1x2}
+      - {series: 'apneastream_alert_firing{bed="a", name="spo2_critical"}', values: 0 1}
+      - {series: 'apneastream_alert_firing{bed="a", name="spo2_lost"}', values: 0 1}
+      - {series: 'apneastream_alert_firing{bed="a", name="battery_low"}', values: 0 1}
+      - {series: 'apneastream_alert_firing{bed="a", name="overloaded"}', values: 0 1}
+      - {series: 'apneastream_alert_firing{bed="b", name="overloaded"}', values: 0 1}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: Spo2Critical, exp_alerts: []}
+      - {eval_time: 0m, alertname: EngineOverloaded, exp_alerts: []}
+      - eval_time: 1m
+        alertname: Spo2Critical
+        exp_alerts:
+          - exp_labels: {bed: a, name: spo2_critical, profile: adult, simulated: "false", severity: critical, team: ward}
+            exp_annotations:
+              summary: "a: SpO2 has fallen very low."
+              caveat: Not a medical device.
+      - eval_time: 1m
+        alertname: Spo2Lost
+        exp_alerts:
+          - exp_labels: {bed: a, name: spo2_lost, profile: adult, simulated: "false", severity: critical, team: ward}
+            exp_annotations:
+              summary: "a: the oximeter was lost after a fall, or after another sensor."
+              caveat: Not a medical device.
+      - eval_time: 1m
+        alertname: BatteryLow
+        exp_alerts:
+          - exp_labels: {bed: a, name: battery_low, profile: adult, simulated: "false", severity: warning, team: ward}
+            exp_annotations:
+              summary: "a: a device's battery is low."
+              caveat: Not a medical device.
+      - eval_time: 1m
+        alertname: EngineOverloaded
+        exp_alerts:
+          - exp_labels: {severity: critical, team: ward}
+            exp_annotations: {summary: "The engine is past its capacity: every bed's alerts may be late."}
+
   - name: a simulated child says so, and its alert goes when its series do
     interval: 1m
     input_series:

@@ -45,7 +45,8 @@ def served_metrics():
 
 def test_the_rules_pass_their_own_tests():
     assert "SUCCESS" in check(program("promtool"), "test", "rules", DEPLOY / "prometheus/rules_test.yml")
-    assert set(re.findall(r'name="(\w+)"', " ".join(QUERIES))) == set(ALERTS)
+    assert set(re.findall(r'name="(\w+)"', " ".join(QUERIES))) | {"bed_unwatched"} == set(ALERTS)
+    assert "BedUnwatched" in {rule.get("alert") for rule in RULES}
 
 
 def test_every_metric_of_the_rules_and_of_grafana_exists():

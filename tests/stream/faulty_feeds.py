@@ -20,9 +20,9 @@ RULES_ONLY = {"models": {"enabled": False}}
 
 
 def healthy(seconds, seed=0):
-    """Whole percents between 95 and 98 that move every few seconds."""
+    """Whole percents from 96 to 98 that move every few seconds."""
     rng = np.random.default_rng(seed)
-    return np.repeat(rng.integers(95, 99, seconds), rng.integers(2, 20, seconds))[:seconds].astype(np.float32)
+    return np.repeat(rng.integers(96, 99, seconds), rng.integers(2, 20, seconds))[:seconds].astype(np.float32)
 
 
 def falling(seconds, at_s, to=70, seed=0, per_s=2):

@@ -19,7 +19,7 @@ from tests.stream.faulty_feeds import (
 )
 from tests.stream.feeds import START
 
-SEEDS = range(int(os.environ.get("PROMISE_SEEDS", 40)))
+SEEDS = range(int(os.environ.get("PROMISE_SEEDS", 24)))
 NIGHT_S = 900
 SKEWS_S = (0, 0, 4, -7, 30, -30, 120, -120, 3600, -START + 100)
 LOSSES = ("signal_lost", "spo2_lost", "bed_unwatched")

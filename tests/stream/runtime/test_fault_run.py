@@ -1,8 +1,12 @@
-"""Fifty kills and broker restarts at random moments, against the unbroken run. FAULT_SEED picks others."""
+"""Kills and broker restarts at random moments, against the unbroken run.
+
+FAULT_COUNT sets their number (50; up to 2,000), and FAULT_SEED picks other moments.
+"""
 
 import contextlib
 import itertools
 import json
+import math
 import os
 import random
 import signal
@@ -17,10 +21,13 @@ from tests.stream.forked import Forked
 from tests.support import APNEASTREAM, Mosquitto, find_program, wait_until
 
 FAULTS = ["kill"] * 24 + ["kill while starting"] * 6 + ["broker"] * 14 + ["broker and kill"] * 6
+FAULT_COUNT = int(os.environ.get("FAULT_COUNT", len(FAULTS)))
 # The rest are forked, which is quicker, but gives them all the same hash seed and memory layout.
 COLD_START_EVERY = 8
 # Snapshots are frequent, so that kills also fall between a snapshot and the trimming of the journal.
 CONFIG = "[state]\nsnapshot_s = 0.2\n"
+# A bed between two of its packets may wait for many restarts, which must not count as its silence.
+CONFIG += "[alerts]\nsilent_s = 3600\n" if FAULT_COUNT > len(FAULTS) else ""
 
 
 def ward():
@@ -34,11 +41,12 @@ def ward():
 
 
 @pytest.mark.skipif(not find_program("mosquitto"), reason="needs Mosquitto")
+@pytest.mark.timeout(600 + 10 * FAULT_COUNT)
 def test_no_record_is_lost_or_changed(tmp_path, spawn):
     rng = random.Random(int(os.environ.get("FAULT_SEED", 5)))
     messages = ward()
     expected = unbroken(messages)
-    faults = rng.sample(FAULTS, len(FAULTS))
+    faults = rng.sample(FAULTS * math.ceil(FAULT_COUNT / len(FAULTS)), FAULT_COUNT)
     cuts = sorted(rng.sample(range(1, len(messages)), 2 * len(faults)))
     parts = (messages[a:b] for a, b in zip([0, *cuts], [*cuts, None], strict=True))
     state, lines, log, config = (tmp_path / name for name in ("state", "out.jsonl", "log", "config.toml"))
@@ -94,7 +102,6 @@ def test_no_record_is_lost_or_changed(tmp_path, spawn):
         engine.terminate()
         assert engine.wait(90) == 0, log.read_text()
 
-    assert len(faults) == 50
     assert len({record["night"] for record in expected["strap"]}) == 4
     assert sum(record["type"] == "event" for record in expected["full"]) > 20
     assert by_bed(bedside.records) == expected
