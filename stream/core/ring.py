@@ -48,25 +48,35 @@ def deposit(
     mask = len(ring) - 1
     unused = 0
     end = anchor + index * step
+    # The cell being filled stays in local variables, which is much quicker than going through the ring.
+    cell = max(math.floor(end), floor)
+    row, cell_end = np.uint64(cell & mask), cell + 1.0
+    total, weight, covered = ring[row, TOTAL], ring[row, WEIGHT], ring[row, COVERED]
     for i in range(len(values)):
         begin, end = end, anchor + (index + i + 1) * step
         value = values[i]
-        used = False
-        cell = max(math.floor(begin), floor)
-        while cell < end:
-            row = cell & mask
-            overlap = min(min(end, cell + 1.0) - max(begin, cell), 1.0 - ring[row, COVERED])
+        readable, used = low <= value <= high, False
+        while True:
+            overlap = min(min(end, cell_end) - max(begin, cell_end - 1.0), 1.0 - covered)
             if overlap > _SLIVER:
                 used = True
-                ring[row, COVERED] += overlap
-                if low <= value <= high:
-                    ring[row, TOTAL] += overlap * value
-                    ring[row, WEIGHT] += overlap
+                covered += overlap
+                if readable:
+                    total += overlap * value
+                    weight += overlap
+            if not end >= cell_end:
+                break
+            ring[row, TOTAL], ring[row, WEIGHT], ring[row, COVERED] = total, weight, covered
             cell += 1
+            row, cell_end = np.uint64(cell & mask), cell_end + 1.0
+            total, weight, covered = ring[row, TOTAL], ring[row, WEIGHT], ring[row, COVERED]
+            if end == cell_end - 1.0:
+                break
         unused += not used
+    ring[row, TOTAL], ring[row, WEIGHT], ring[row, COVERED] = total, weight, covered
     complete = max(complete, floor)
     limit = complete + len(ring)
-    while complete < limit and ring[complete & mask, COVERED] > 0.999:
+    while complete < limit and ring[np.uint64(complete & mask), COVERED] > 0.999:
         complete += 1
     return unused, complete
 
@@ -76,7 +86,7 @@ def drain(ring: np.ndarray, first: int, out: np.ndarray) -> None:
     """Read and clear the cells from `first`. A cell that is mostly lost or unheard of is NaN."""
     mask = len(ring) - 1
     for i in range(len(out)):
-        row = (first + i) & mask
+        row = np.uint64((first + i) & mask)
         weight = ring[row, WEIGHT]
         out[i] = ring[row, TOTAL] / weight if weight > 0.499 else np.nan
         ring[row, TOTAL] = ring[row, WEIGHT] = ring[row, COVERED] = 0.0

@@ -4,7 +4,8 @@ import logging
 from collections import deque
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from operator import itemgetter
+from itertools import groupby
+from operator import attrgetter, itemgetter
 
 from stream.core import snapshot
 from stream.core.frame import Frame
@@ -75,6 +76,7 @@ class Bed:
         self.left_over: list[BedMessage] = []
         self.resting: SavedBed | None = None
         self._over: str | None = None
+        self._ending = False
         self._blind_s = 0
         self._decided: list[str] = []
         self._feed_notes: dict[str, str | None] = {}
@@ -157,12 +159,8 @@ class Bed:
 
     def _next_frame(self) -> Frame | None:
         messages, aligner = self._messages, self.aligner
-        if self._over and aligner.between_packets:
-            self.left_over = [*aligner.arrived, *messages]
-            aligner.arrived.clear()
-            messages.clear()
-            messages.append(EndNight(self.night.bed, SILENT, {"ended_by": self._over}))
-            self._over = None
+        if self._over and aligner.between_packets and not self._ending:
+            self._end_early(EndNight(self.night.bed, SILENT, {"ended_by": self._over}))
         while True:
             while messages and isinstance(first := messages[0], Packet):
                 if self.awaited and first.chunks:
@@ -172,6 +170,9 @@ class Bed:
             if messages and isinstance(messages[0], EndNight):
                 aligner.end()
             frame = aligner.pull()
+            if frame is None and aligner.screen.next_night:
+                self._end_early(EndNight(self.night.bed, None, {"ended_by": night_end.SILENCE}))
+                continue
             if frame is not None or not messages:
                 return frame
             message = messages.popleft()
@@ -181,12 +182,25 @@ class Bed:
                 if aligner.note(message) and message.name != LOSS:
                     return aligner.empty_frame()
             elif isinstance(message, Silence) and (self.awaited or not aligner.wait(message)):
-                if not aligner.between_packets:  # The seconds that the wait has closed come first.
+                if message.seconds >= self._alerts.settings.silent_s:
+                    aligner.end(for_good=False)
+                if frame := aligner.pull():  # The seconds that were still open come first.
                     messages.appendleft(message)
-                    return aligner.pull()
+                    return frame
                 frame = aligner.empty_frame()
                 frame.silent_s = message.seconds
                 return frame
+
+    def _end_early(self, end: EndNight) -> None:
+        """Leave all that has not been taken in to the bed's next night."""
+        aligner, stamp = self.aligner, attrgetter("t")
+        tomorrow = groupby(sorted(aligner.screen.next_night, key=stamp), stamp)
+        self.left_over = [Packet(end.bed, list(chunks), None, self.night.simulated) for _, chunks in tomorrow]
+        self.left_over += [*aligner.arrived, *self._messages]
+        aligner.screen.next_night, self._ending = [], True
+        aligner.arrived.clear()
+        self._messages.clear()
+        self._messages.append(end)
 
     def _final_frame(self, end: EndNight) -> Frame:
         if (end.reason == SILENT and not self.awaited) or (

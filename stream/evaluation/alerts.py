@@ -19,7 +19,7 @@ from tqdm import tqdm
 from replay.collection import list_nights
 from replay.errors import InputError
 from replay.labels.reference import find_labels
-from replay.recording import ArrayRecording, merge, open_recording
+from replay.recording import ArrayRecording, open_night
 from stream.core.frame import EPOCH_S
 from stream.core.messages import Record
 from stream.core.models import ModelSet
@@ -157,7 +157,7 @@ def load_sleepers(folder: str | Path) -> list[Sleeper]:
         labels = find_labels(entry.paths) if entry.group else None
         if labels is None:
             continue
-        recording = merge([open_recording(path) for path in entry.paths])
+        recording = open_night(entry.paths)
         if "spo2" not in recording.channels or recording.channels["spo2"].rate_hz != 1:
             continue
         spo2, rr = np.full(math.ceil(recording.duration_s), np.nan, np.float32), np.empty((0, 2))
@@ -223,14 +223,17 @@ def trials(sleepers: Sequence[Sleeper]) -> Iterator[Trial]:
                 )
 
 
+def run_trial(trial: Trial, sensors: str) -> Outcome:
+    records = score(trial.signals.recording(SENSORS[sensors]), models=trial.models)
+    return Outcome(trial.kind, trial.half, trial.group, sensors, [r for r in records if r["type"] == "alert"])
+
+
 def measure(folder: str | Path) -> AlertResult:
     outcomes, without_models = [], 0
     for trial in tqdm(list(trials(load_sleepers(folder))), desc="alerts", disable=None, leave=False):
         without_models += trial.kind == "night" and not trial.models.has("spo2")
-        for sensors, roles in SENSORS.items():
-            if "rr" in roles and not len(trial.signals.rr):
-                continue
-            records = score(trial.signals.recording(roles), models=trial.models)
-            alerts = [record for record in records if record["type"] == "alert"]
-            outcomes.append(Outcome(trial.kind, trial.half, trial.group, sensors, alerts))
+        has_beats = len(trial.signals.rr) > 0
+        outcomes += [
+            run_trial(trial, name) for name, roles in SENSORS.items() if has_beats or "rr" not in roles
+        ]
     return AlertResult(outcomes, without_models)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from statistics import median
 
-from stream.core.health import Health, log
+from stream.core.health import MAX_REFUSALS, Health, log
 from stream.core.messages import SILENT, STOPPED, Condition, EndNight, Message, Output, Packet, Shed, Silence
 from stream.engine.bed import Bed
 from stream.engine.engine import Engine
@@ -16,6 +16,8 @@ SILENT_AFTER_S = 15.0
 SILENCE_EVERY_S = 5.0
 #: How often a bed is told that time has passed, while a slow feed's reading stands.
 HOLD_EVERY_S = 2.0
+#: Refusals that go on for this long are a fault, until they have stopped for that long.
+REFUSED_FOR_S, FORGIVEN_S = 30.0, 90.0
 OVERLOADED_FOR_S = 4.0
 CALM_FOR_S = 30.0
 #: Scoring at least this much faster than real time will clear a backlog by itself.
@@ -43,6 +45,8 @@ class Watchdog:
         self._end_after_s = end_after_s
         self._heard: dict[str, _Heard] = {}
         self._resting: dict[str, float] = {}
+        #: By the name of a bed that has no night: since when and until when it was refused, and why.
+        self._refused: dict[str, tuple[float, float, str]] = {}
         #: How many beds were silent at the last check.
         self.silent = 0
 
@@ -66,6 +70,7 @@ class Watchdog:
                 heard.faulty_since = now
             elif now - heard.faulty_since >= SILENT_AFTER_S:
                 faulty[name] = next(iter(aligner.feed.causes.values()))
+        faulty |= self._of_strangers(engine, now)
         refusals.clear()
         if len(known) > len(engine.beds):
             self._heard = {name: known[name] for name in engine.beds}
@@ -91,6 +96,21 @@ class Watchdog:
         if now - heard.told_at >= every_s:
             heard.told_at = now
             yield Silence(name, silent_s, heard.refusal)
+
+    def _of_strangers(self, engine: Engine, now: float) -> dict[str, str]:
+        """A device whose every message is refused has no night to alert in."""
+        refused = self._refused
+        for name, why in engine.health.refusals.items():
+            if name in refused or len(refused) < MAX_REFUSALS:
+                refused[name] = refused.get(name, (now,))[0], now, why
+        self._refused = {
+            name: entry
+            for name, entry in refused.items()
+            if now - entry[1] < FORGIVEN_S and name not in engine.beds
+        }
+        return {
+            name: why for name, (since, until, why) in self._refused.items() if until - since >= REFUSED_FOR_S
+        }
 
     def _of_rest(self, engine: Engine, now: float) -> list[Message]:
         """Forget the beds whose sleep is over for good. One that a stop ended is awaited instead."""

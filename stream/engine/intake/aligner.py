@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from replay.base import too_slow
+from replay.roles import ROLES
 from stream.core.frame import NO_ROWS, Frame
 from stream.core.messages import Condition, Packet, Silence
 from stream.engine.intake import feed
@@ -29,6 +30,7 @@ BACKLOG_FRAME_S = 60
 #: A device that sends packets up to this long is not silent until one is half its length overdue.
 LONGEST_AWAITED_S = 120.0
 MAX_CONDITIONS = 16
+_MIN_RATES_HZ = {name: role.min_rate_hz for name, role in ROLES.items()}
 
 _Step = tuple[Sequence[Placed], tuple[float, float] | None, float | None]
 
@@ -50,11 +52,11 @@ class Aligner:
         self.push = self.arrived.append
         self._problem = problem
         self._step: _Step | None = None
-        self._ending = self._ended = False
+        self._ending = self._ended = self._for_good = False
 
-    def end(self) -> None:
-        """No more will come: release whatever is still waiting."""
-        self._ending = True
+    def end(self, for_good: bool = True) -> None:
+        """No more is coming: the next pulls release whatever is still waiting."""
+        self._ending, self._ended, self._for_good = True, False, for_good
 
     @property
     def between_packets(self) -> bool:
@@ -75,17 +77,18 @@ class Aligner:
                 if not self._skip_gap(step[0], step[1]):
                     self._step = None
                     self._write(*step)
-            elif state.due_s >= self.stop_at_s and state.due_s > state.released_s:
+            elif screen.next_night or (state.due_s >= self.stop_at_s and state.due_s > state.released_s):
                 break
             elif self.arrived:
                 self._take(self.arrived.popleft())
             elif self._ending and not self._ended:
                 self._ended = True
-                if placed := screen.finish():
+                if placed := screen.finish(self._for_good):
                     self._step = placed, None, None
             else:
                 if self._ending and not state.exact:
                     state.due_s = max(state.due_s, math.floor(state.head_s + 0.01))
+                self._ending = False
                 break
         return self._release() if state.due_s > state.released_s else None
 
@@ -168,7 +171,7 @@ class Aligner:
 
     def _holdings(self) -> list[tuple[str, Holding]]:
         channels = self.state.channels
-        return [(role, c.holding) for role, c in channels.items() if isinstance(c, Sampled) and c.holding]
+        return [(role, c.holding) for role, c in channels.items() if c.holding]
 
     def _describe(self) -> None:
         self.screen.changed = False
@@ -204,25 +207,27 @@ class Aligner:
         self, placed: Sequence[Placed], span: tuple[float, float] | None, hold_s: float | None
     ) -> None:
         state = self.state
+        channels, due_s, exact = state.channels, state.due_s, state.exact
         for chunk, zero in placed:
-            if chunk.rate_hz and (why := too_slow(chunk.role, chunk.rate_hz)):
-                self._problem("too_slow", f"{chunk.role} {why}, so it counts as lost signal")
-                chunk = chunk._replace(values=np.full(len(chunk.values), np.nan, np.float32))
-            t_s = chunk.t - zero
-            channel = state.channels.get(chunk.role) or self._join(chunk.role, t_s)
+            role, t, rate_hz, values, _ = chunk
+            if 0 < rate_hz < _MIN_RATES_HZ[role]:
+                self._problem("too_slow", f"{role} {too_slow(role, rate_hz)}, so it counts as lost signal")
+                chunk = chunk._replace(values=np.full(len(values), np.nan, np.float32))
+            t_s = t - zero
+            channel = channels.get(role) or self._join(role, t_s)
             channel.awaited = True
-            if channel.write(chunk, zero, state.due_s, state.exact, hold_s):
-                if t_s < state.due_s:
-                    self._problem("late", f"{chunk.role} samples came after their second was scored")
+            if channel.write(chunk, zero, due_s, exact, hold_s):
+                if t_s < due_s:
+                    self._problem("late", f"{role} samples came after their second was scored")
                 else:
-                    self._problem("duplicate", f"{chunk.role} samples came twice; the repeats were dropped")
-            if chunk.t > channel.newest_stamp:
-                channel.newest_stamp = chunk.t
+                    self._problem("duplicate", f"{role} samples came twice; the repeats were dropped")
+            if t > channel.newest_stamp:
+                channel.newest_stamp = t
             if t_s > state.lead_s:
                 state.lead_s = t_s
             if channel.head_s > state.head_s:
                 state.head_s = channel.head_s
-            if chunk.role == "spo2" and isinstance(channel, Sampled) and channel.holding:
+            if channel.holding and role == "spo2":
                 self.screen.changed |= channel.holding.sparse == (self.notes["index_withheld"] is None)
         if not state.old:
             state.heard_s = state.head_s
@@ -269,7 +274,7 @@ class Aligner:
         for role, channel in state.channels.items():
             if channel.joined_s <= start:
                 signals[role] = channel.release(end)
-                if isinstance(channel, Sampled) and channel.holding and channel.holding.standing:
+                if channel.holding and channel.holding.standing:
                     held = (held or {}) | {role: channel.holding.release(start, signals[role])}
         state.released_s = end
         frame = Frame(start, end, signals, signals.pop("rr", None))

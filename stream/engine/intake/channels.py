@@ -31,6 +31,7 @@ class Pending(msgspec.Struct):
     cadence_s: float = 0.0
     newest_stamp: float = -math.inf
     awaited: bool = True
+    holding: Holding | None = None
 
 
 class Sampled(Pending, tag=True, kw_only=True):
@@ -43,7 +44,6 @@ class Sampled(Pending, tag=True, kw_only=True):
     head_cell: int
     complete_cell: int
     held: float = math.nan
-    holding: Holding | None = None
 
     @classmethod
     def joining(cls, role: str, t_s: float, joined_s: int) -> "Sampled":
@@ -64,15 +64,14 @@ class Sampled(Pending, tag=True, kw_only=True):
     def write(self, chunk: Chunk, zero: float, due_s: int, exact: bool, declared_s: float | None) -> int:
         """Place a chunk whose clock read `zero` at the night's start. Returns the samples left unused."""
         # Kernels are compiled for one kind of array: a read-only or strided one would compile another.
-        values = np.array(chunk.values, np.float32)
-        clock, t_s = self.clock, chunk.t - zero
-        if chunk.rate_hz > 0:
-            apart = t_s > self.head_s + READING_HOLD_S
-            self.cadence_s = len(values) / chunk.rate_hz
-            burst = chunk.t >= self.newest_stamp and self.role not in READABLE
-            index = clock.place(t_s, chunk.rate_hz, len(values), exact, burst)
+        role, t, rate_hz, values, _ = chunk
+        values, clock, t_s = np.array(values, np.float32), self.clock, t - zero
+        if rate_hz > 0:
+            apart, count = t_s > self.head_s + READING_HOLD_S, len(values)
+            self.cadence_s = count / rate_hz
+            index = clock.place(t_s, rate_hz, count, exact, t >= self.newest_stamp)
             unused = self._deposit(values, clock.anchor, index, clock.step, due_s)
-            if not (apart or declared_s or self.holding) or exact or self.role not in READABLE:
+            if not (apart or declared_s or self.holding) or exact or role not in READABLE:
                 return unused
             if (
                 not declared_s
@@ -116,6 +115,7 @@ class Sampled(Pending, tag=True, kw_only=True):
         cells = np.floor(times_s * hz + 1e-3).astype(np.int64)
         first = max(self.head_cell, due_s * hz)
         if cells[-1] < self.head_cell - 1 or cells[-1] < due_s * hz - 1:
+            self.head_s = max(self.head_s, float(times_s[-1]))
             return len(values)
         cells = np.concatenate(([min(self.head_cell - 1, cells[0])], cells))
         values = np.concatenate(([self.held], values), dtype=np.float32)
@@ -171,14 +171,15 @@ class Intervals(Pending, tag=True):
         # Rounded, because a Unix time carries noise that differs from one night's start to another's.
         new = np.column_stack(((stamps(chunk) - zero).round(4), chunk.values))
         self.cadence_s = new[-1, 0] - new[0, 0] + 2.0
-        offered = len(new)
+        offered, newest_s = len(new), float(new[-1, 0])
         if new[0, 0] < due_s or (not exact and new[0, 0] <= self.head_s + 0.002):
             repeated = np.zeros(offered, bool) if exact else self._known(new)
             new = new[(new[:, 0] >= due_s) & ~repeated]
         rows = np.concatenate((self.rows, new))
         self.rows = rows[np.argsort(rows[:, 0], kind="stable")]
-        if len(self.rows):
-            self.head_s = max(self.head_s, float(self.rows[-1, 0]))
+        self.head_s = max(
+            self.head_s, newest_s
+        )  # Also by beats that came late, so that the next are waited for.
         if not exact:
             self._find_complete(due_s)
         self.cadence_s = float(self.cadence_s)

@@ -36,7 +36,7 @@ class Clock(msgspec.Struct):
     def place(self, t_s: float, rate_hz: float, samples: int, exact: bool, burst: bool) -> int:
         """Account for a chunk, and return the index of its first sample in the run.
 
-        With `burst` the chunk is new signal, even if its stamp is early.
+        `burst` says that no later stamp has come, so a short chunk of a waveform is new even if early.
         """
         if rate_hz != self.rate_hz:
             return self._restart(t_s, rate_hz, samples, exact)
@@ -51,7 +51,11 @@ class Clock(msgspec.Struct):
             tolerance_s = max(min(0.75 * duration_s, MAX_JITTER_S), MIN_JITTER_S, 0.75 / rate_hz)
             tolerance_s += 0.002 * duration_s
         if abs(miss_s) <= tolerance_s or (
-            burst and not exact and duration_s < BURST_PACKET_S and -BURST_S <= miss_s < 0
+            burst
+            and not exact
+            and self.grid_hz > 1
+            and duration_s < BURST_PACKET_S
+            and -BURST_S <= miss_s < 0
         ):
             if not exact:
                 self._steer(miss_s, duration_s)

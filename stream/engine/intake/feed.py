@@ -31,7 +31,7 @@ def describe(state: AlignerState) -> Feed:
 
 
 def index_notes(state: AlignerState) -> dict[str, str | None]:
-    holding = getattr(state.channels.get("spo2"), "holding", None)
+    holding = state.channels["spo2"].holding if "spo2" in state.channels else None
     sparse = SPARSE_NOTE if holding and holding.sparse else None
     lost = [
         f"{max(round(seconds / 60), 1)} min of {ROLES[role].label}"

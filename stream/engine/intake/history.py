@@ -29,15 +29,15 @@ class History(State):
 
     def probe(self, chunk: Chunk, end: float) -> None:
         count = len(chunk.values)
-        every = max(round(count * PROBE_EVERY_S / max(end - chunk.t, PROBE_EVERY_S)), 1)
+        span_s = end - chunk.t
+        every = count if span_s <= PROBE_EVERY_S else round(count * PROBE_EVERY_S / span_s) or 1
         times = None if is_regular(chunk) else stamps(chunk)
         for i in range(every // 2, count, every):
-            t = chunk.t + i / chunk.rate_hz if times is None else float(times[i])
-            if t >= self.next_probe and not math.isnan(value := chunk.values.item(i)):
+            t = chunk.t + i / chunk.rate_hz if times is None else times.item(i)
+            if not math.isnan(value := chunk.values.item(i)) and (not self.times or t > self.times[-1]):
                 self.times.append(t)
                 self.values.append(value)
-                self.next_probe = t + PROBE_EVERY_S / 2
-        self.next_probe = max(self.next_probe, chunk.t + PROBE_EVERY_S)
+        self.next_probe = end + PROBE_EVERY_S - 0.5
         if len(self.times) >= MAX_PROBES:
             self._thin()
 

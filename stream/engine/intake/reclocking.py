@@ -13,6 +13,8 @@ SEGMENT_BREAK_S = 10
 REMEMBERED_SEGMENTS = 32
 #: A run keeps pace with another clock if that has gone on by this share of its span. A backlog is faster.
 IN_STEP = 0.75
+#: A jump forward by this much, after so long a night, is a day that has passed. More is a wrong date.
+DAY_S, WEEK_S, SHORTEST_NIGHT_S = 8 * 3600, 7 * 86400, 600
 
 
 def join(state: AlignerState, chunk: Chunk, packet: Packet, near_s: float) -> Track:
@@ -50,7 +52,9 @@ def is_proven(track: Track, run: Run, state: AlignerState, settings: IntakeSetti
         return True
     if run.span_s < max(settings.grace_s, 2.0):
         return False
-    real_time = _in_real_time(track, run)
+    real_time = _in_real_time(run)
+    if real_time and run.kind != Kind.AHEAD and run.wall_s <= 1.5 * min(track.end - track.stamp, 60.0):
+        return False  # The next packet on the old clock is not overdue yet.
     match run.kind:
         case Kind.AHEAD:
             return True
@@ -64,31 +68,44 @@ def is_proven(track: Track, run: Run, state: AlignerState, settings: IntakeSetti
     return real_time or not (track.pace.true or (track.had_backlog and run.kind == Kind.EARLIER))
 
 
-def _in_real_time(track: Track, run: Run) -> bool:
-    """It has also outlasted the wait for another packet on the old clock."""
-    return run.wall_s >= IN_STEP * run.span_s and run.wall_s > 1.5 * min(track.end - track.stamp, 60.0)
+def _in_real_time(run: Run) -> bool:
+    return run.wall_s >= IN_STEP * run.span_s
 
 
-def adopt(state: AlignerState, settings: IntakeSettings, role: str, run: Run) -> tuple[dict[str, Run], bool]:
-    """Set the clocks for a proven run and for those of the same device.
-
-    Returns these runs by role, and whether a clock was changed.
-    """
-    track, ahead = state.tracks[role], run.kind == Kind.AHEAD
-    last_s, doubtful = run.last - track.zero, not _in_real_time(track, run)
+def detach(state: AlignerState, settings: IntakeSettings, role: str, run: Run) -> dict[str, Run]:
+    """By role: a proven run and those of the same device, taken from their tracks."""
+    side, last_s = "ahead" if run.kind == Kind.AHEAD else "behind", run.last - state.tracks[role].zero
     runs = {}
-    for name, other in state.tracks.items():
-        own = other.ahead if ahead else other.behind
-        if own and own.first - settings.jump_s <= other.zero + last_s <= own.end + settings.jump_s:
+    for name, track in state.tracks.items():
+        own = getattr(track, side)
+        if own and own.first - settings.jump_s <= track.zero + last_s <= own.end + settings.jump_s:
             runs[name] = own
-            setattr(other, "ahead" if ahead else "behind", None)
-    # While another device goes on, no time is missing.
-    others_run = not run.contested and any(
-        other.end - other.zero > run.head_s for name, other in state.tracks.items() if name not in runs
-    )
+            setattr(track, side, None)
+    return runs
+
+
+def _others_go_on(state: AlignerState, run: Run, runs: dict[str, Run]) -> bool:
+    """While another device goes on, no time is missing."""
+    others = (track for name, track in state.tracks.items() if name not in runs)
+    return not run.contested and any(track.end - track.zero > run.head_s for track in others)
+
+
+def is_next_night(state: AlignerState, settings: IntakeSettings, role: str, runs: dict[str, Run]) -> bool:
+    """As when a gateway uploads several nights. On a feed in real time, we would have seen the day pass."""
+    track, run = state.tracks[role], runs[role]
+    a_day_on = max(DAY_S, settings.max_gap_s) < run.first - track.end < WEEK_S and run.kind == Kind.AHEAD
+    uploaded = not (track.pace.real_time and _in_real_time(run))
+    return a_day_on and uploaded and state.head_s >= SHORTEST_NIGHT_S and not _others_go_on(state, run, runs)
+
+
+def adopt(state: AlignerState, settings: IntakeSettings, role: str, runs: dict[str, Run]) -> bool:
+    """Set the clocks for the runs of one device. False if they are only after a gap."""
+    track, run = state.tracks[role], runs[role]
+    ahead, doubtful = run.kind == Kind.AHEAD, not _in_real_time(run)
+    others_run = _others_go_on(state, run, runs)
     first_s = min(own.chunks[0].t - state.tracks[name].zero for name, own in runs.items() if own.chunks)
     if ahead and first_s - state.head_s <= (0 if others_run else settings.max_gap_s):
-        return runs, False
+        return False
     if others_run:
         shift_s = float(round(run.end - track.zero - state.head_s))
     else:
@@ -102,7 +119,7 @@ def adopt(state: AlignerState, settings: IntakeSettings, role: str, run: Run) ->
         elif ahead:
             state.tracks[name].pace.usual_s = math.nan
         move(state, name, shift_s)
-    return runs, True
+    return True
 
 
 def _successor(track: Track, run: Run, doubtful: bool, settings: IntakeSettings) -> Track:
@@ -133,8 +150,8 @@ def move(state: AlignerState, role: str, shift_s: float) -> None:
         channel.newest_stamp = -math.inf
         if isinstance(channel, Sampled):
             channel.clock.rate_hz = 0.0
-            if channel.holding:
-                channel.holding.last_s = math.nan
+        if channel.holding:
+            channel.holding.last_s = math.nan
 
 
 def _begin_segment(state: AlignerState, first_s: int, zero: float) -> None:

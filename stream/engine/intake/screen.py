@@ -42,6 +42,8 @@ class Screen:
         self.changed = False
         #: SpO2 readings of the last packet that are new, but cannot be given a time.
         self.unplaced: tuple[float, ...] = ()
+        #: Chunks of another day. Once there are some, this night takes nothing more.
+        self.next_night: list[Chunk] = []
         self._taken: list[Placed] = []
         self._advanced = self._old = False
 
@@ -86,17 +88,19 @@ class Screen:
                 state.old, state.refusal, self.changed = self._old, None, True
         return taken
 
-    def finish(self) -> list[Placed]:
-        """No more will come: what waits after a gap is believed, and the rest is given up."""
+    def finish(self, for_good: bool) -> list[Placed]:
+        """Nothing is coming: what waits after a gap is believed. At the night's end the rest is given up."""
         state, self._taken = self._state, []
         for role, track in state.tracks.items():
             run = track.ahead
             gap = run and run.first - track.zero - state.head_s <= self._settings.max_gap_s
-            if run and gap and (run.span_s or not (run.contested or track.trouble)):
+            if run and gap and (run.span_s or (for_good and not (run.contested or track.trouble))):
                 self._accept_run(track, run)
-            self._give_up(role, track.ahead)
-            self._give_up(role, track.behind)
-            track.ahead = track.behind = None
+                track.ahead = None
+            if for_good:
+                self._give_up(role, track.ahead)
+                self._give_up(role, track.behind)
+                track.ahead = track.behind = None
         return self._taken
 
     def _take_odd(self, odd: list[tuple[Chunk, float]], packet: Packet, repeat: bool) -> None:
@@ -154,7 +158,7 @@ class Screen:
             return explained and ahead_s <= max(settings.max_gap_s, slow_s)
         if chunk.t <= track.stamp:
             return end_s > state.due_s - (not chunk.rate_hz)
-        holding = getattr(state.channels.get(chunk.role), "holding", None)
+        holding = state.channels[chunk.role].holding if chunk.role in state.channels else None
         reach_s = slow_s if holding and holding.active else 1.0
         return end_s >= min(state.due_s, state.lead_s - settings.grace_s) - reach_s
 
@@ -265,8 +269,11 @@ class Screen:
         for run in state.tracks[role].ahead, state.tracks[role].behind:
             track = state.tracks[role]
             if run and run.chunks and reclocking.is_proven(track, run, state, self._settings):
-                runs, reset = reclocking.adopt(state, self._settings, role, run)
-                if reset:
+                runs = reclocking.detach(state, self._settings, role, run)
+                if reclocking.is_next_night(state, self._settings, role, runs):
+                    self.next_night = [chunk for each in runs.values() for chunk in each.chunks]
+                    return
+                if reclocking.adopt(state, self._settings, role, runs):
                     self._problem(
                         "clock_reset", f"the clock of {role} jumped; the night goes on by the new one"
                     )

@@ -12,7 +12,7 @@ from stream.engine.intake.channels import READABLE, end_of
 from stream.engine.intake.clock import MAX_JITTER_S
 from stream.engine.intake.history import History
 from stream.engine.intake.holding import MAX_HOLD_S
-from stream.engine.intake.pace import Pace
+from stream.engine.intake.pace import STEADY_S, Pace
 
 MAX_WAITING_CHUNKS = 2000
 MAX_WAITING_SAMPLES = 1_000_000
@@ -112,19 +112,23 @@ class Track(State):
     bunch_step_s: float = 0.0
 
     def advance(self, chunk: Chunk, end: float, arrived: float | None) -> None:
-        t, history = chunk.t, self.history
+        t, pace = chunk.t, self.pace
         if t > self.end + MAX_JITTER_S and self.end > -math.inf:
             usual_s = 0.0 if chunk.rate_hz else MAX_HOLD_S if chunk.role in READABLE else MAX_BEAT_S
             if t > self.end + usual_s:
-                history.add_hole(self.end, t)
-        if t >= history.next_probe or end > history.next_probe + 1:
-            history.probe(chunk, end)
+                self.history.add_hole(self.end, t)
         if t > self.stamp:
             self.stamp = self.latest = t
         if end > self.end:
             self.end = end
-        if arrived is not None:
-            self.pace.note(arrived, end)
+        if end > self.history.next_probe:
+            self.history.probe(chunk, end)
+        if arrived is None:
+            return
+        if pace.behind_since is None and -STEADY_S <= arrived - end - pace.delay_s <= STEADY_S:
+            pace.arrived, pace.silenced = arrived, False  # All that `note` would do, at half the cost.
+        else:
+            pace.note(arrived, end)
 
     def count_again(self, chunk: Chunk, end: float, arrived: float | None) -> float:
         """Returns for how long on the wall the stamp has stood still."""

@@ -35,7 +35,8 @@ def loss(group: int, cause: str, last_spo2: float | None, after_fall: bool) -> s
         return f"SpO2 fell to {last_spo2:.0f}% and was then lost. {words} Check the sleeper now."
     if last_spo2 is not None:
         words += f" The last SpO2 was {last_spo2:.0f}%."
-    return f"{words} Check {to_check if cause == otherwise else 'the device, its power and its network'}."
+    advice = {otherwise: to_check, SILENCE: "the device, its power and its network"}
+    return f"{words} Check {advice.get(cause, 'the device')}."
 
 
 def reading(name: str, firing: bool, value: float, settings: AlertSettings) -> str:

@@ -77,7 +77,8 @@ class Alerts(Operator):
 
     def process(self, frame: Frame) -> None:
         valid, feed, seconds = frame.valid, frame.feed, frame.end - frame.start
-        spo2, raw = frame.signals.get("spo2_clean", _NO_SIGNAL), frame.signals.get("spo2", _NO_SIGNAL)
+        raw = frame.signals.get("spo2", _NO_SIGNAL)
+        spo2 = frame.signals.get("spo2_clean", raw)  # Watched even if the quality screen has failed.
         if frame.held and "spo2" in frame.held:
             spo2, raw = frame.held["spo2"], frame.signals.get("spo2_sent", _NO_SIGNAL)
         found = self._room if seconds <= 1 else np.empty(_ROOM_PER_S * seconds)
@@ -187,6 +188,8 @@ class Alerts(Operator):
         """Readings that cannot be scored for their stamps can still show a sleeper in danger."""
         state, settings, watch = self.state, self.settings, self._watch
         for spo2 in frame.feed.unplaced:
+            watch.last_spo2, watch.last_spo2_at = spo2, frame.end
+            watch.fell = spo2 < settings.spo2_low_percent
             state.unplaced = state.unplaced + 1 if spo2 < settings.spo2_critical_percent else 0
             deep = spo2 <= settings.spo2_critical_percent - signals.DEEP_PERCENT
             if state.unplaced >= (2 if deep else settings.spo2_critical_s):

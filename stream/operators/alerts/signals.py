@@ -154,7 +154,9 @@ def _losses(state: Any, limits: Any, changes: Any, count: int, now: int, silent_
                 worst, told[group] = group, 1
         count = _set(state, changes, count, now, SIGNAL_LOST, True, silent_s or longest_s, worst)
         oxygen_untold = False
-    if oxygen_untold or (state.fell and missing[OXYGEN] >= min(LOST_AFTER_FALL_S, lost_s)):
+    # While an earlier loss is still draining from the count, only the time since the fall tells.
+    gone = silent_s > 0 or now - state.last_spo2_at >= (LOST_AFTER_FALL_S if told[OXYGEN] else 1)
+    if oxygen_untold or (state.fell and gone and missing[OXYGEN] >= min(LOST_AFTER_FALL_S, lost_s)):
         told[OXYGEN] = 1
         group = OXYGEN
         if oxygen_untold and missing[ANY] >= nearly_s:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from replay.chunk import Chunk
-from stream.core.messages import LOSS, Condition, Packet, Silence
+from stream.core.messages import LOSS, Condition, EndNight, Packet, Silence
 from tests.stream.faulty_feeds import (
     BED,
     Watched,
@@ -41,6 +41,20 @@ def test_one_device_s_clock_may_step_while_the_other_goes_on(step_s):
     (final,) = run.finals
     assert run.alerts() == [] and min(final["quality"].values()) > 0.93
     assert abs(final["decided_at"] - 900) <= 35
+
+
+@pytest.mark.parametrize("lag_s", [0.6, 3, 8])
+def test_a_device_that_comes_back_a_little_behind_another_is_waited_for(lag_s):
+    def lagging(packets):
+        return [p._replace(arrived=p.arrived + lag_s) for p in packets if not 200 < p.arrived - START < 400]
+
+    spo2 = healthy(900)
+    for role, feeds in [
+        ("rr", (oximeter(spo2), lagging(strap(900)))),
+        ("spo2", (lagging(oximeter(spo2)), strap(900))),
+        ("spo2", (lagging(readings(spo2, 1)), strap(900))),
+    ]:
+        assert Watched(*feeds).finals[0]["quality"][role] > 0.73
 
 
 def test_channels_of_one_packet_may_have_different_clocks():
@@ -106,6 +120,31 @@ def test_useless_stamps_are_named_and_hide_no_danger(fault, since):
     assert 310 <= run.when("spo2_critical")[0] <= 315
 
 
+def test_the_last_reading_of_a_loss_is_the_last_that_came_whatever_its_stamp():
+    spo2 = falling(200, 100)
+    run = Watched(oximeter(spo2, 0, 90), restamped(oximeter(spo2, 90), STAMPS["zero"]))
+    assert (
+        run.alerts("signal_lost")[0]["last_spo2"] == 70 and run.alerts("spo2_lost")[0]["priority"] == "high"
+    )
+
+
+@pytest.mark.parametrize("since", [0, 100])
+def test_a_silence_brings_out_the_seconds_that_were_held_back(since):
+    spo2 = np.concatenate([[80] * since, [70] * 6]).astype(np.float32)
+    run = Watched(oximeter(spo2), strap(since), until_s=since + 60, end=False)
+    assert run.alerts("spo2_critical") and run.alerts("signal_lost")[0]["last_spo2"] == 70
+    run.assert_repeatable(50)
+
+
+def test_a_device_whose_every_message_is_refused_is_a_fault():
+    run = Watched(until_s=1, end=False)
+    for now in range(200):
+        if now < 40:
+            run.engine.health.refused("cot", "send seconds")
+        run.watchdog.check(run.engine, now)
+        assert ("send seconds" in run.engine.health.faults.get("feeds", "")) == (30 <= now < 39 + 90)
+
+
 def test_a_refused_message_is_named_as_the_cause_of_the_silence():
     run = Watched(oximeter(healthy(100)), end=False)
     run.engine.health.refused(BED, "give Unix time in seconds")
@@ -137,7 +176,10 @@ def test_lone_samples_far_apart_are_a_slow_feed_whatever_rate_they_claim():
 def test_declared_changes_give_the_figures_of_every_second():
     spo2 = dipping(1800)
     changes, whole = Watched(readings(spo2, hold_s=600), until_s=1800), Watched(oximeter(spo2))
-    assert changes.finals[0]["odi3"] == pytest.approx(whole.finals[0]["odi3"], abs=0.5) and changes.finals[0]["odi3"] > 50
+    assert (
+        changes.finals[0]["odi3"] == pytest.approx(whole.finals[0]["odi3"], abs=0.5)
+        and changes.finals[0]["odi3"] > 50
+    )
     assert Watched(readings(spo2)).finals[0]["odi3"] is None  # Else only the busy seconds would count.
 
 
@@ -158,7 +200,10 @@ def test_an_hour_that_is_sent_again_counts_once(packet_s, since, per_s):
 
 def test_a_device_says_why_it_gives_no_signal_and_that_its_battery_is_low():
     spo2 = np.concatenate([healthy(100), [np.nan] * 100, healthy(100)]).astype(np.float32)
-    off, low = Condition(BED, LOSS, "the finger is out", ("spo2",)), Condition(BED, "battery_low", "Charge it.", (), 8)
+    off, low = (
+        Condition(BED, LOSS, "the finger is out", ("spo2",)),
+        Condition(BED, "battery_low", "Charge it.", (), 8),
+    )
     run = Watched(oximeter(spo2, 0, 100), end=False)
     run.send(off, low, low, *oximeter(spo2, 100, 200), off._replace(text=None), *oximeter(spo2, 200))
     run.send(low._replace(text=None), Silence(BED, 50))
@@ -171,16 +216,22 @@ def test_a_device_says_why_it_gives_no_signal_and_that_its_battery_is_low():
 
 @pytest.mark.parametrize("form", ["times", "rate"])
 def test_no_sample_is_lost_of_an_ecg_that_is_stamped_by_the_packet(form):
-    """As a Polar H10's 73 samples at 130 Hz are by PolarBand2lsl: on arrival, at times two packets at once."""
+    """As a Polar H10's 73 samples at 130 Hz are by PolarBand2lsl: on arrival, at times two at once."""
     ramp, packets = np.arange(73 * 400, dtype=np.float32), []
     for i in range(400):
         t = START + 73 / 130 * (i + 1 + (i % 50 == 30))
         values = ramp[73 * i : 73 * (i + 1)]
-        chunk = Chunk("ecg", t, 0.0, values, np.full(73, t)) if form == "times" else Chunk("ecg", t, 130.0, values)
+        chunk = (
+            Chunk("ecg", t, 0.0, values, np.full(73, t))
+            if form == "times"
+            else Chunk("ecg", t, 130.0, values)
+        )
         packets.append(Packet(BED, [chunk], arrived=t))
     run = Watched(packets[:1], end=False)
-    ecg = np.concatenate([output.frame.signals["ecg"] for output in run.engine.process(packets[1:])])
-    assert not run.engine.health.problems and np.isfinite(ecg).sum() > (len(ramp) - 200) / 1.3 * 0.98
+    ecg = np.concatenate(
+        [output.frame.signals["ecg"] for output in run.engine.process([*packets[1:], EndNight(BED)])]
+    )
+    assert not run.engine.health.problems and np.isfinite(ecg).sum() > (len(ramp) - 200) / 1.3 * 0.985
     assert np.diff(ecg[np.isfinite(ecg)]).max() < 3 and np.nanmax(ecg) > len(ramp) - 200
 
 
@@ -188,4 +239,6 @@ def test_arrival_times_change_nothing_on_a_clean_feed():
     packets = night(BED, 600, roles=("spo2", "pulse", "flow", "rr"))
     run = Watched([packet._replace(arrived=START + 5 * (i + 1)) for i, packet in enumerate(packets)])
     engine = type(run.engine)(run.config)
-    assert [r for output in engine.process([*packets, run.messages[-1]]) for r in output.records] == run.records
+    assert [
+        r for output in engine.process([*packets, run.messages[-1]]) for r in output.records
+    ] == run.records

@@ -8,6 +8,7 @@ import pytest
 from stream.core.messages import STOPPED, EndNight, Silence
 from stream.engine.night_end import RESTING_S
 from tests.stream.faulty_feeds import BED, Watched, healthy, oximeter, uploaded
+from tests.stream.feeds import START
 
 HOUR = 3600
 
@@ -76,6 +77,18 @@ def test_a_device_that_sends_nulls_all_day_gives_a_night_for_each_sleep():
     assert [round(final["valid_hours"]) for final in run.finals] == [7, 2, 1]
     assert [final["night"][6:] for final in run.finals] == ["13T233000Z", "14T233000Z", "15T233000Z"]
     run.assert_repeatable(1000)
+
+
+def test_an_upload_of_two_nights_gives_two_and_a_clock_that_jumps_by_a_day_does_not():
+    spo2, tomorrow = worn(1), START + 24 * HOUR
+    both = uploaded(packets(spo2) + oximeter(spo2, packet_s=10, clock=tomorrow), 0, 100)
+    run = Watched(both)
+    assert [(final["night"][6:], final["valid_hours"]) for final in run.finals] == [
+        ("13T233000Z", 1),
+        ("14T233000Z", 1),
+    ]
+    run.assert_repeatable(181)
+    assert len(Watched(packets(spo2, 0, 1800), oximeter(spo2, 1800, packet_s=10, clock=tomorrow)).finals) == 1
 
 
 def test_a_resting_bed_is_forgotten_in_the_end():

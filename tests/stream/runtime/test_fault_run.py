@@ -27,7 +27,7 @@ COLD_START_EVERY = 8
 # Snapshots are frequent, so that kills also fall between a snapshot and the trimming of the journal.
 CONFIG = "[state]\nsnapshot_s = 0.2\n"
 # A bed between two of its packets may wait for many restarts, which must not count as its silence.
-CONFIG += "[alerts]\nsilent_s = 3600\n" if FAULT_COUNT > len(FAULTS) else ""
+CONFIG += "[alerts]\nsilent_s = 3600\n" if len(FAULTS) < FAULT_COUNT else ""
 
 
 def ward():
@@ -41,7 +41,6 @@ def ward():
 
 
 @pytest.mark.skipif(not find_program("mosquitto"), reason="needs Mosquitto")
-@pytest.mark.timeout(600 + 10 * FAULT_COUNT)
 def test_no_record_is_lost_or_changed(tmp_path, spawn):
     rng = random.Random(int(os.environ.get("FAULT_SEED", 5)))
     messages = ward()
@@ -65,6 +64,7 @@ def test_no_record_is_lost_or_changed(tmp_path, spawn):
             before = len(logged(log, "ready"))
             cold = next(starts) % COLD_START_EVERY == 0
             engine = spawn(*APNEASTREAM, *command, stderr=errors) if cold else Forked(command, log)
+            engines.close()  # The one before has been killed. A thousand would use up the file descriptors.
             engines.callback(engine.kill)
             if ready:
                 wait_until(lambda: len(logged(log, "ready")) > before or engine.poll() is not None, 180)

@@ -139,6 +139,14 @@ def test_losing_the_oximeter_is_announced_after_the_cannula_has_slipped(last, pr
     assert (back["name"], back["state"]) == ("spo2_lost", "resolved")
 
 
+def test_an_oximeter_that_comes_back_in_a_dip_was_not_lost_after_a_fall():
+    records = run(spo2=steps((100, 96), (600, NAN), (5, 88), (1, NAN), (100, 96)))
+    assert [(r["name"], r["state"]) for r in records] == [
+        ("signal_lost", "firing"),
+        ("signal_lost", "resolved"),
+    ]
+
+
 def test_losing_the_last_sensor_is_announced_and_losing_all_at_once_is_one_alert():
     records = run(spo2=steps((100, 96), (400, NAN)), ecg=steps((300, 1), (200, 0)))
     assert [(r["name"], r["decided_at"]) for r in records] == [("signal_lost", 160), ("bed_unwatched", 360)]
