@@ -31,6 +31,7 @@ from stream.operators.breathing.state import PolygraphyState
 #: The index carries a note once this share of the scored time lacked SpO2, or lacked flow.
 NOTE_SHARE = 0.1
 NO_SPO2_NOTE = "Where SpO2 is missing, hypopneas are unconfirmed: they rest on a deep fall in breathing."
+NO_SPO2_CENTRAL_NOTE = "Short central pauses are not counted there, because they need a desaturation."
 NO_FLOW_NOTE = "Where airflow is missing, breathing is read from the belts, which is less reliable."
 SLOW_BELTS_NOTE = f"Belts sampled at less than {MIN_FAST_HZ} Hz are too slow to show the cause of an event."
 
@@ -108,6 +109,8 @@ class Polygraphy(Operator):
         state.without_flow_s += without_flow_s
         lacks = ((NO_FLOW_NOTE, state.without_flow_s), (NO_SPO2_NOTE, state.without_spo2_s))
         notes = [text for text, lack_s in lacks if lack_s > NOTE_SHARE * state.scored_s]
+        if NO_SPO2_NOTE in notes and self.settings.min_central_without_drop_s:
+            notes.append(NO_SPO2_CENTRAL_NOTE)
         note = " ".join([*notes, SLOW_BELTS_NOTE] if state.slow_belts else notes) or None
         if note != state.note:
             state.note = note

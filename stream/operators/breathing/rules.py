@@ -4,7 +4,7 @@ A *level* is the size of the breaths as a share of their baseline, and *effort* 
 moves most. A *reduction* is a stretch at the hypopnea level or below; a *pause*, one at the apnea level.
 """
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
@@ -34,8 +34,8 @@ class PolygraphySettings(Settings, frozen=True):
     max_duration_s: Annotated[float, Meta(ge=60, le=180)] = 120.0
     #: A pause this long is a sensor fault if SpO2 has not fallen.
     max_pause_without_drop_s: Annotated[float, Meta(ge=20, le=180)] = 60.0
-    #: The fall in SpO2 that confirms a hypopnea: "3%" unless set.
-    hypopnea_rule: Literal["3%", "4%", 3, 4] | None = None
+    #: The fall in SpO2 that confirms a hypopnea: "3%", which holds unless it is set, or "4%".
+    hypopnea_rule: str | int | None = None
     #: The same as any number of percentage points, and how long after an event that fall may come.
     spo2_drop: Annotated[float, Meta(ge=1, le=20)] = USUAL_SPO2_DROP
     spo2_wait_s: Annotated[float, Meta(ge=10, le=60)] = 45.0
@@ -45,6 +45,8 @@ class PolygraphySettings(Settings, frozen=True):
     def __post_init__(self) -> None:
         if self.hypopnea_drop >= self.apnea_drop:
             raise ValueError("hypopnea_drop must be less than apnea_drop")
+        if self.hypopnea_rule not in (None, "3%", "4%", 3, 4):
+            raise ValueError(f'hypopnea_rule is {self.hypopnea_rule!r}. Use "3%" or "4%"')
         if self.spo2_drop not in (USUAL_SPO2_DROP, self.confirming_drop):
             raise ValueError("hypopnea_rule and spo2_drop disagree. Set only one of them")
 

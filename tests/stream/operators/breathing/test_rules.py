@@ -6,7 +6,7 @@ from replay.errors import InputError
 from replay.simulator.sensors import SimulatedEvent, simulate
 from stream import Config
 from stream.core.frame import Frame
-from stream.operators.breathing.polygraphy import SLOW_BELTS_NOTE, Polygraphy
+from stream.operators.breathing.polygraphy import NO_SPO2_CENTRAL_NOTE, SLOW_BELTS_NOTE, Polygraphy
 from stream.operators.breathing.rules import PolygraphySettings
 from tests.stream.operators.breathing.test_polygraphy import (
     BELTS,
@@ -76,6 +76,7 @@ def test_a_childs_short_pause_counts_while_it_may_be_obstructive():
     night = Night(per_minute=24).event(300, 12, drop=0, roles=BREATHING)
     assert kinds(night.run("adult")) == [("apnea", "central")]
     assert night.without("spo2_clean").run("child") == []
+    assert NO_SPO2_CENTRAL_NOTE in night.frame.notes[-1][2]
     assert kinds(night.without(*BELTS).run("child")) == [("apnea", None)]
 
 
