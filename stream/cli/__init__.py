@@ -1,5 +1,6 @@
 """The `apneastream` command. Each module here imports the engine only once its command runs."""
 
+import atexit
 import gc
 import importlib
 import io
@@ -40,10 +41,12 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing numba makes so many objects that the default threshold would add a tenth to start-up.
     gc.set_threshold(50_000, 20, 100)
+    # Nor need they be searched for cycles once the command is over.
+    atexit.register(gc.freeze)
     if sys.platform == "win32":
         import asyncio
 
-        # The MQTT client watches its socket, which Windows' default loop cannot do.
+        # The same kind of loop as on Linux, which is the one that the tests run on.
         asyncio.set_event_loop_policy(asyncio.WindowsSelectorEventLoopPolicy())
     logging.basicConfig(format="apneastream: %(message)s", level=logging.WARNING)
     logging.getLogger("apneastream").setLevel(logging.INFO)
