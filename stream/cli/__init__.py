@@ -43,11 +43,6 @@ def main() -> None:
     gc.set_threshold(50_000, 20, 100)
     # Nor need they be searched for cycles once the command is over.
     atexit.register(gc.freeze)
-    if sys.platform == "win32":
-        import asyncio
-
-        # The same kind of loop as on Linux, which is the one that the tests run on.
-        asyncio.set_event_loop_policy(asyncio.WindowsSelectorEventLoopPolicy())
     logging.basicConfig(format="apneastream: %(message)s", level=logging.WARNING)
     logging.getLogger("apneastream").setLevel(logging.INFO)
     try:
