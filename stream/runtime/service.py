@@ -28,6 +28,8 @@ INBOX_LIVE, INBOX_REPLAY = 20_000, 4
 SINK_LIVE, SINK_REPLAY = 20_000, 4
 #: The most messages scored at once: the loop serves nothing else meanwhile.
 BATCH_MESSAGES = 128
+#: Live, fewer are taken if they would hold it for longer than this, so that an overload is noticed.
+BATCH_S, FEWEST_MESSAGES = 0.2, 8
 #: Live, packets are gathered for this long, since a commit costs the same for one as for many.
 GATHER_S, GATHER_STEP_S = 0.05, 0.012
 #: When packets stop coming at the same count twice, this or more, the broker is waiting for acknowledgements.
@@ -213,7 +215,7 @@ class Service:
             self._outage = OutageGuard(store.reached(), self.settings.end_after_silence_s)
 
     async def _score_inbox(self) -> None:
-        inbox, scored_at = self.inbox, 0.0
+        inbox, scored_at, most = self.inbox, 0.0, BATCH_MESSAGES
         entries: list[Entry] = []
         while inbox.entries or not inbox.closed:
             if not inbox.entries:
@@ -223,13 +225,18 @@ class Service:
             if self.live:
                 await self._gather(scored_at + GATHER_S, len(entries))
             scored_at = time.monotonic()
-            entries = inbox.take(BATCH_MESSAGES)
+            entries = inbox.take(min(most, BATCH_MESSAGES))
             self._scoring_since = entries[0][2] if entries else None
             if self.store:
                 self.store.receipts.blank_repeats(entries)
             messages = _arrivals(entries) if self.live else [m for m, _, _ in entries if m is not None]
             await self._score(messages, [ack for _, ack, _ in entries if ack])
             self._scoring_since = None
+            if self.live:
+                slow = time.monotonic() - scored_at > BATCH_S
+                most = (
+                    max(len(entries) // 2, FEWEST_MESSAGES) if slow else min(most + most // 4, BATCH_MESSAGES)
+                )
             if self.live and entries and time.monotonic() - entries[0][2] < TIMELY_S:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(COMMIT_WAIT_S):

@@ -14,6 +14,8 @@ from stream.core.state import State
 READING_HOLD_S = 12.0
 #: A slower one stands for this many of its usual intervals, within these bounds.
 HOLD_INTERVALS, MIN_HOLD_S, MAX_HOLD_S = 2.5, 75.0, 150.0
+#: One that has never come twice, at intervals both short and long, is evidently sent on change.
+ON_CHANGE_HOLD_S = 300.0
 #: A feed that repeats itself at short intervals is neither slow nor on change, so its silence is a gap.
 BRISK, MOST_BRISK = 2, 3
 #: With this share of its time in long intervals, a feed would give an index of its busy minutes only.
@@ -27,6 +29,7 @@ class Holding(State):
     standing: list[tuple[int, int, float, int]] = []
     declared_s: float | None = None
     brisk: int = 0
+    repeated: bool = False
     last_s: float = math.nan
     last_value: float = math.nan
     interval_s: float = 0.0
@@ -66,12 +69,14 @@ class Holding(State):
             standing.append((first_s, first_s + math.ceil(self.declared_s), value, SCORED))
         elif self.active:
             hold_s = min(max(HOLD_INTERVALS * self.usual_s, MIN_HOLD_S), MAX_HOLD_S)
+            if self.short_s and self.long_s and not self.repeated:
+                hold_s = ON_CHANGE_HOLD_S
             standing.append((first_s, first_s + round(hold_s), value, UNSCORED if self.sparse else AS_SENT))
 
     def _learn(self, interval_s: float, value: float) -> None:
         if math.isnan(interval_s):
             return
-        self.interval_s = interval_s
+        self.interval_s, self.repeated = interval_s, self.repeated or value == self.last_value
         if interval_s <= READING_HOLD_S:
             self.short_s += interval_s
             # With decimals every reading is a change, so they say as much as a repeat.
