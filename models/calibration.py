@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from stream.core.frame import EPOCH_S
+from stream.core.severity import THRESHOLDS
 from stream.evaluation.statistics import icc
 from stream.operators.inference.interval import COVERAGE, ErrorBand, to_scale
 
@@ -23,6 +24,13 @@ ENOUGH_PEOPLE = 20
 FEW_PEOPLE_BAND = ErrorBand(floor=0.9, early=1.2)
 #: Where nights with a true AHI are too few to stand alone, each counts as this many stand-ins.
 TRUE_AHI_WEIGHT = 3.0
+#: The chance error of a count: on the square-root scale, a Poisson rate has an SD of 0.5 / sqrt(hours).
+COUNTING_EARLY = round(0.5 * float(stats.norm.ppf((1 + COVERAGE) / 2)), 4)
+_MODERATE_PER_H = THRESHOLDS["adult"][1]
+#: Scorers differ by this much on the interval's scale, however well a method did: 11 to 20 around 15.
+MIN_FLOOR = 0.6
+# On that scale, an error beyond this weighs by its size, not by its square.
+_ROBUST_FROM = 0.3
 _CHECKED_HOURS = (MIN_HOURS, 0.5, 1, 2, 4, np.inf)
 _to_scale = np.vectorize(to_scale, otypes=[float])
 
@@ -90,10 +98,30 @@ def fit_line(evidences: Sequence[NightEvidence]) -> tuple[float, float]:
 
     def loss(line: np.ndarray) -> float:
         errors = _to_scale(line[0] * raw + line[1]) - reference
-        return float(weights @ np.hypot(errors, 0.3))
+        return float(weights @ np.hypot(errors, _ROBUST_FROM))
 
     slope, per_h = optimize.minimize(loss, [1, -1], method="Nelder-Mead", bounds=[(0.25, 4), (-15, 0)]).x
     return round(float(slope), 4), round(float(per_h) / EPOCHS_PER_H, 5)
+
+
+def fit_slope(evidences: Sequence[NightEvidence], slopes: np.ndarray, estimates: np.ndarray) -> float:
+    """As `fit_line`, where `estimates[night]` holds that night's index under each of the rising `slopes`."""
+    reference, weights = _references(evidences)
+    tried = np.geomspace(slopes[0], slopes[-1], 281)
+    errors = _to_scale([np.interp(tried, slopes, row) for row in estimates]) - reference[:, None]
+    return round(float(tried[np.argmin(weights @ np.hypot(errors, _ROBUST_FROM))]), 4)
+
+
+def _floor(misses: np.ndarray, early: np.ndarray, weights: np.ndarray, share: float) -> float:
+    """The floor that, with each night's `early` term, holds this share of the misses to one side.
+
+    A few clinics say no more of the next one than a few people do, so it is never under theirs.
+    """
+    needed = np.sqrt((misses.clip(0) ** 2 - early**2).clip(0))
+    share = min(share * (len(needed) + 1) / len(needed), 1.0)
+    return max(
+        float(np.quantile(needed, share, weights=weights, method="inverted_cdf")), FEW_PEOPLE_BAND.floor
+    )
 
 
 def _limit(errors: np.ndarray, weights: np.ndarray, few: bool) -> float:
@@ -128,8 +156,25 @@ def fit_band(evidences: Sequence[NightEvidence], recentre: bool = False) -> Erro
     size = max(_limit(errors[-1] / np.sqrt(floor**2 + early**2 / hours[-1]), weights, few), 0.5)
     floor, early = floor * size, early * size
     if few:
-        floor, early = max(floor, FEW_PEOPLE_BAND.floor), max(early, FEW_PEOPLE_BAND.early)
-    return ErrorBand(*(round(float(value), 4) for value in (floor, early, slope, offset)))
+        floor = above = max(floor, FEW_PEOPLE_BAND.floor)
+        early = max(early, FEW_PEOPLE_BAND.early)
+    else:
+        misses, by_hours, ill = errors[-1], early / np.sqrt(hours[-1]), reference >= to_scale(_MODERATE_PER_H)
+        floor, above = (_floor(sign * misses, by_hours, weights, (1 + COVERAGE) / 2) for sign in (-1, 1))
+        if ill.any():  # The healthy are easy, and must not hide that the ill are read too low.
+            above = max(above, _floor(misses[ill], by_hours[ill], weights[ill], COVERAGE))
+    return ErrorBand(*(round(float(value), 4) for value in (floor, early, slope, offset, above)))
+
+
+def fit_counted_band(evidences: Sequence[NightEvidence]) -> ErrorBand | None:
+    """For a method that counts events one by one. It is an interval for the time watched so far."""
+    if people(evidences) < MIN_PEOPLE:
+        return None
+    errors = _references(evidences)[0] - _to_scale([evidence.after()[0] for evidence in evidences])
+    count = people(evidences)
+    reach = stats.t.ppf((1 + COVERAGE) / 2, count - 1) * errors.std(ddof=1) * np.sqrt(1 + 1 / count)
+    below, above = (round(max(float(reach + sign * errors.mean()), MIN_FLOOR), 4) for sign in (-1, 1))
+    return ErrorBand(below, COUNTING_EARLY, floor_above=above)
 
 
 def index_figures(results: Sequence[tuple[NightEvidence, ErrorBand | None]]) -> dict[str, Any]:

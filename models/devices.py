@@ -27,7 +27,7 @@ from stream.evaluation.statistics import kappa
 from . import augment
 from .nights import LabelledNight, load_nights
 
-METHODS = ("spo2", "fused", "ecg")
+METHODS = ("spo2", "oximeter", "fused", "ecg")
 AS_RECORDED = "as recorded"
 Change = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
@@ -68,6 +68,8 @@ def _record(night: LabelledNight, device: Device, rng: np.random.Generator) -> A
     if night.spo2 is not None:
         spo2 = device.spo2(night.spo2, rng) if device.spo2 else night.spo2
         signals["spo2"] = (1 / device.period_s, spo2[:: device.period_s])
+        if (pulse := night.shown_pulse()) is not None:
+            signals["pulse"] = (1 / device.period_s, pulse[:: device.period_s])
     if night.beats is not None:
         beats = device.beats(night.beats, rng) if device.beats else night.beats
         beats = beats[beats[:, 1] > 0]
@@ -102,9 +104,9 @@ def measure(
             records = list(score(_record(night, device, rng), models=unseen))
             estimates = [record for record in records if record["type"] == "index"][-1]["estimates"]
             before = estimates if name == AS_RECORDED else before
-            untouched = "ecg" if device.spo2 else "spo2" if device.beats else None
+            untouched = ("ecg",) if device.spo2 else ("spo2", "oximeter") if device.beats else ()
             for method in methods:
-                if method != untouched and None not in (estimates.get(method), before.get(method)):
+                if method not in untouched and None not in (estimates.get(method), before.get(method)):
                     pairs[name, method].append(_pairs(night, records, method))
                     shifts[name, method].append(estimates[method] - before[method])
     return {

@@ -11,6 +11,7 @@ PLAN = Plan(
     target=MINUTE,
     steps=1400,
     members=3,
+    clinic_members=1,
     minute_nights_weight=1.5,
     stretch_share=1.0,
     cycles=True,

@@ -2,7 +2,8 @@
 
 Departures from the papers, so that it runs live and suits some sixty people: four narrow
 convolutions; a measure of periodicity beside them; a forward pass that carries its state through the
-night; a backward pass that starts two blocks ahead, afresh for each epoch.
+night; a backward pass that starts two blocks ahead, afresh for each epoch; a sigmoid for
+each target in place of a softmax over classes, because most nights do not label the kind of an event.
 """
 
 import copy

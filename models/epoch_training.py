@@ -55,6 +55,8 @@ class Plan:
     decoy_share: float = 0.0
     #: So many networks are trained from different seeds, and averaged.
     members: int = 1
+    #: If fewer are to do for a model without a clinic, which only serves to measure.
+    clinic_members: int | None = None
     #: Whether the network measures periodicity.
     cycles: bool = False
     dropout: float = 0.2

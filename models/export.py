@@ -46,6 +46,7 @@ def _credit(night: LabelledNight) -> str:
 def provenance(split: Split) -> dict[str, Any]:
     """The fields of a card that say whom a model learned from."""
     held_out = "nobody" if split.fold is None else f"fold {split.fold}"
+    held_out = f"the clinic of {split.clinic}" if split.clinic else held_out
     return {
         "subjects": sorted({night.subject for night in split.train}),
         "nights": sorted(night.key for night in split.train),

@@ -14,6 +14,7 @@ PLAN = replace(
     spo2.PLAN,
     name="fused",
     decoy_share=0.25,
+    clinic_members=1,
     description="CNN and bidirectional GRU on SpO2 and beat intervals together. p_apneic: this 30 s "
     "epoch holds the mark of an apnea or hypopnea, one epoch for each event.",
     limits=(

@@ -13,11 +13,13 @@ from replay.base import DEFAULT_OPTIONS, ReadOptions
 from replay.collection import NightEntry, list_nights
 from replay.errors import InputError
 from replay.labels.reference import find_labels
+from replay.recording import open_night
 from stream.core.frame import EPOCH_S, GRID_HZ, Frame
 from stream.core.models import ModelSet
 from stream.engine.engine import Engine
 from stream.engine.scoring import outputs_of
-from stream.evaluation.night import open_night
+from stream.evaluation.night import per_recording_hour
+from stream.evaluation.pulse import imitated_pulse, oximeter_of
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,8 @@ class LabelledNight:
     events: np.ndarray | None = None
     #: The source's own figure.
     ahi: float | None = None
+    #: Given where that figure is per hour of sleep.
+    sleep_hours: float | None = None
     #: After the quality check: 1 Hz, NaN where lost.
     spo2: np.ndarray | None = None
     pulse: np.ndarray | None = None
@@ -45,6 +49,8 @@ class LabelledNight:
     signals: dict[str, np.ndarray] = field(default_factory=dict)
     #: The rule-based methods' evidence: rows of (decided_at, onset, seconds, events).
     evidence: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Desaturations: rows of (onset, duration, drop).
+    falls: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     simulated: bool = False
 
     @property
@@ -57,16 +63,22 @@ class LabelledNight:
 
     @property
     def reference_ahi(self) -> float | None:
-        """The source's AHI, else a stand-in: scored events, or marked 30 s epochs, per hour.
+        """Per recording hour: the source's AHI, else a stand-in of scored events or marked 30 s epochs.
 
         Minute labels give none, because an apneic minute may hold any number of events.
         """
         hours = self.labels[:, 1].sum() / 3600
         if self.ahi is not None:
-            return self.ahi
+            return per_recording_hour(self.ahi, self.sleep_hours, self.duration_s)
         if self.events is not None:
             return len(self.events) / hours
         return float(self.labels[:, 2].sum() / hours) if self.label_s == EPOCH_S else None
+
+    def shown_pulse(self) -> np.ndarray | None:
+        """The oximeter's own, or else one imitated from the beats."""
+        if self.pulse is not None or self.beats is None:
+            return self.pulse
+        return imitated_pulse(self.beats[:, 0], self.beats[:, 1], self.duration_s, oximeter_of(self.key))
 
     def epoch_labels(self, labels: np.ndarray | None = None) -> np.ndarray:
         """Per whole 30 s epoch, the label of the span that holds its middle; NaN where there is none."""
@@ -97,7 +109,7 @@ def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> 
     rows = labels.as_epochs(2 * EPOCH_S if by_minute else EPOCH_S)
     if not len(rows):
         return None
-    recording = open_night(entry, reading)
+    recording = open_night(entry.paths, reading)
     engine = Engine(models=ModelSet(()), raise_errors=True)
     frames = [output.frame for output in outputs_of(recording, engine)]
     if not frames or frames[-1].end < 2 * EPOCH_S:
@@ -105,6 +117,7 @@ def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> 
         return None
     beats = np.concatenate([frame.beats for frame in frames])
     spo2, pulse = _join(frames, "spo2_clean"), _join(frames, "pulse_clean")
+    falls = [record for frame in frames for record in frame.records if record.get("kind") == "desaturation"]
     events = [
         (event.onset, event.duration, {"apnea": 0, "hypopnea": 1}.get(event.kind, np.nan))
         for event in labels.events
@@ -117,11 +130,13 @@ def _load(entry: NightEntry, signals: Collection[str], reading: ReadOptions) -> 
         labels=rows[np.argsort(rows[:, 0])].astype(float),
         events=np.array(events, float) if events else None,
         ahi=entry.ahi,
+        sleep_hours=entry.sleep_hours,
         spo2=spo2 if spo2 is not None and np.isfinite(spo2).any() else None,
         pulse=pulse if pulse is not None and np.isfinite(pulse).any() else None,
         beats=beats if np.isfinite(beats[:, 1]).any() else None,
         signals={name: values for name in signals if (values := _join(frames, name)) is not None},
         evidence=_evidence(frames),
+        falls=np.array([(r["onset"], r["duration"], r["spo2_drop"]) for r in falls], float).reshape(-1, 3),
         simulated=recording.simulated,
     )
 

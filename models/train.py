@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .recipe import Run
 
 # Each has a module of its name here. They are trained in this order.
-RECIPES = ("spo2", "ecg", "fused", "interval", "inception", "wavelet", "raw_ecg")
+RECIPES = ("spo2", "oximeter", "ecg", "fused", "interval", "inception", "wavelet", "raw_ecg")
 FOLDS = 5
 SHIPPED_MODELS = tuple(name for name in RECIPES if name != "raw_ecg")
 
@@ -38,6 +38,16 @@ SHIPPED_MODELS = tuple(name for name in RECIPES if name != "raw_ecg")
     type=click.FloatRange(0, min_open=True),
     help="Multiplies the length of training.",
 )
+@click.option(
+    "--keep-networks",
+    is_flag=True,
+    help="Calibrate the epoch networks in --out again; train only the missing.",
+)
+@click.option(
+    "--odi-table",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A CSV of hospital,odi3,ahi for the oximeter's interval.  [default: keep the shipped fit]",
+)
 @reading_options
 def command(
     folder: Path,
@@ -46,6 +56,8 @@ def command(
     seed: int,
     folds: int,
     effort: float,
+    keep_networks: bool,
+    odi_table: Path | None,
     reading: ReadOptions,
 ) -> None:
     """Train models on the labelled nights in FOLDER, export and check them, and write their cards."""
@@ -75,7 +87,7 @@ def command(
     try:
         _check_writable(out)
         signals = {name for recipe in recipes for name in getattr(recipe, "SIGNALS", ())}
-        run = Run(load_nights(folder, signals, reading), out, seed, folds, effort)
+        run = Run(load_nights(folder, signals, reading), out, seed, folds, effort, keep_networks, odi_table)
         _train(run, recipes, skip_unfit=not names)
     except InputError as error:
         click.echo(f"Error: {error}", err=True)

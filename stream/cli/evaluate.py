@@ -19,6 +19,9 @@ from stream.cli.options import config_option, profile_option, reading_options
 @click.option("--alerts", is_flag=True, help="Measure false rate alerts and their delay instead.")
 @click.option("--no-folds", is_flag=True, help="Use the full models even on people whom they trained on.")
 @click.option(
+    "--imitate-pulse", is_flag=True, help="Give nights with SpO2 and beat intervals an oximeter's pulse."
+)
+@click.option(
     "--jobs", type=click.IntRange(min=1), metavar="N", help="Nights at once.  [default: one per core]"
 )
 @profile_option
@@ -30,6 +33,7 @@ def command(
     plot: Path | None,
     alerts: bool,
     no_folds: bool,
+    imitate_pulse: bool,
     jobs: int | None,
     profile: str | None,
     config: Path | None,
@@ -37,11 +41,12 @@ def command(
 ) -> None:
     """Replay the labelled nights in FOLDER through the streaming engine and print agreement.
 
-    A person whom the models trained on is scored by the cross-validation fold that left them out.
+    A person whom the models trained on is scored by the cross-validation fold that left them out,
+    and again by the models that left out their whole clinic.
     Where there is no such fold, the night is marked and does not count for that model.
     """
     if alerts:
-        if json_file or plot or no_folds or profile or config:
+        if json_file or plot or no_folds or imitate_pulse or profile or config:
             raise click.UsageError("--alerts measures the default settings, and takes no other option.")
         from stream.evaluation.alerts import measure
 
@@ -58,7 +63,13 @@ def command(
     from stream.runtime.progress import progress
 
     settings = Config.load(config, {"profile": profile} if profile else {})
-    work = functools.partial(evaluate_night, tables=settings.tables, reading=reading, held_out=not no_folds)
+    work = functools.partial(
+        evaluate_night,
+        tables=settings.tables,
+        reading=reading,
+        held_out=not no_folds,
+        imitate_pulse=imitate_pulse,
+    )
     nights, outcomes = list_nights(folder, reading), []
     with progress(len(nights), "nights") as advance:
         for outcome in map_on_cores(work, nights, jobs):

@@ -44,7 +44,9 @@ def ahi_against_odi(index: Index) -> str | None:
         return None
     if ahi > odi3:
         return "The AHI is well above ODI3, because many breathing events lower oxygen by less than 3%."
-    if index.get("ahi_source") == "polygraphy":
+    if index.get("ahi_rule") == "4%":
+        why = "the 4% rule leaves out hypopneas with a dip of 3%. Compare it with ODI4"
+    elif index.get("ahi_source") == "polygraphy":
         why = "most oxygen dips came with no breathing event: the oximeter was noisy, or a sensor missed them"
     else:
         why = "small or irregular oxygen dips are often noise or movement, and count for less than one event"

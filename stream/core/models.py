@@ -1,8 +1,10 @@
 """ONNX models with their cards, and batching across beds."""
 
 import os
+import sys
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import redirect_stdout
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,8 @@ import numpy as np
 
 from replay.errors import InputError
 
-CARD_FORMAT = 1
+#: Format 2 added fields to the calibration, which an older reader would pass over and so misread.
+CARD_FORMAT = 2
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the weights inside the package; a checkout keeps them beside the training code.
 SHIPPED = _PACKAGE / "weights" if (_PACKAGE / "weights").is_dir() else _PACKAGE.parent / "models" / "weights"
@@ -80,6 +83,14 @@ def _shape(argument: Any) -> list[int | None]:
     return [size if isinstance(size, int) else None for size in argument.shape]
 
 
+@cache
+def _preload_cuda(onnxruntime: Any) -> None:
+    """CUDA and cuDNN from pip's wheels are not on the loader's path."""
+    if hasattr(onnxruntime, "preload_dlls"):  # Since 1.21.
+        with redirect_stdout(sys.stderr):  # It prints its failures, and standard output may carry records.
+            onnxruntime.preload_dlls()
+
+
 def _open_session(path: Path) -> Any:
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # Only read at import.
     import onnxruntime
@@ -90,6 +101,8 @@ def _open_session(path: Path) -> Any:
     options.log_severity_level = 3
     available = onnxruntime.get_available_providers()
     providers = [name for name in ("CUDAExecutionProvider", "CPUExecutionProvider") if name in available]
+    if "CUDAExecutionProvider" in providers:
+        _preload_cuda(onnxruntime)
     try:
         return onnxruntime.InferenceSession(str(path), options, providers=providers)
     except Exception as error:  # ONNX Runtime's errors share no narrower base.
@@ -104,9 +117,9 @@ def _load(path: Path, _modified_ns: int) -> Model:
 class ModelSet:
     """Models by name, each from the first of `folders` that has it. Loaded on first use and shared."""
 
-    def __init__(self, folders: Sequence[Path] = (SHIPPED,)) -> None:
+    def __init__(self, folders: Sequence[Path] = (SHIPPED,), without: Iterable[str] = ()) -> None:
         self.folders = tuple(folders)
-        self._found: dict[str, Path | None] = {}
+        self._found: dict[str, Path | None] = {f"{name}.onnx": None for name in without}
         self.loaded: dict[str, Model] = {}
 
     def find(self, file_name: str) -> Path | None:
@@ -117,6 +130,10 @@ class ModelSet:
 
     def has(self, name: str) -> bool:
         return self.find(f"{name}.onnx") is not None
+
+    def is_shipped(self, name: str) -> bool:
+        path = self.find(f"{name}.onnx")
+        return path is not None and SHIPPED in path.parents
 
     def get(self, name: str, features: str) -> Model:
         """The model called `name`, refused unless it was trained on this version of its inputs."""

@@ -7,7 +7,7 @@ from stream.operators.base import Operator
 from stream.operators.breathing.polygraphy import Polygraphy
 from stream.operators.heart.beats import Beats
 from stream.operators.index.operator import Index
-from stream.operators.inference.epochs import EcgEpochs, FusedEpochs, Spo2Epochs
+from stream.operators.inference.epochs import EcgEpochs, FusedEpochs, OximeterEpochs, Spo2Epochs
 from stream.operators.inference.inception import Inception
 from stream.operators.inference.raw_ecg import RawEcg
 from stream.operators.inference.wavelet import Wavelet
@@ -21,9 +21,10 @@ def declare(extra: Sequence[type[Operator]] = ()) -> list[type[Operator]]:
         Beats,  # ecg or rr -> beats, heart rate
         Desaturation,  # clean SpO2 -> desaturations
         Polygraphy,  # flow, belts, desaturations -> apneas, hypopneas
-        Spo2Epochs,  # clean SpO2 -> epochs
+        Spo2Epochs,  # clean SpO2, desaturations -> epochs
+        OximeterEpochs,  # those and the clean pulse -> epochs
         EcgEpochs,  # beats -> epochs, the night's severity
-        FusedEpochs,  # both -> epochs
+        FusedEpochs,  # clean SpO2, desaturations, beats -> epochs
         Inception,  # clean SpO2 -> 20 min windows
         Wavelet,  # clean SpO2, flow -> 655 s windows
         RawEcg,  # ecg -> windows, with a user's own weights only

@@ -43,6 +43,7 @@ def _nights(results: Sequence[NightResult]) -> list[Figures]:
             "subject": result.entry.subject,
             "trained_on_by": result.seen_by,
             "reference": result.reference,
+            "source_ahi": result.entry.ahi,
             "estimates": {HEADLINE: result.final["ahi"], **result.final["estimates"], ODI3_FIT: fitted},
             **{key: result.final[key] for key in ("ahi_low", "ahi_high", "ahi_source", "counts")},
         }
@@ -61,7 +62,15 @@ def _index_agreement(pairs: np.ndarray, severity_per_h: Sequence[float]) -> Figu
         "limits": float(1.96 * error.std(ddof=1)) if len(error) > 2 else None,
         "icc": icc(reference, estimate),
         "severity_kappa": kappa(reference_class, estimate_class) if len(error) > 2 else None,
+        "thresholds": {f"{limit:g}": _screening(*(limit <= pairs.T)) for limit in severity_per_h},
         "pairs": pairs.tolist(),
+    }
+
+
+def _screening(truth: np.ndarray, said: np.ndarray) -> Figures:
+    return {
+        "sensitivity": float(said[truth].mean()) if truth.any() else None,
+        "specificity": float(1 - said[~truth].mean()) if not truth.all() else None,
     }
 
 
@@ -76,8 +85,7 @@ def _epoch_agreement(nights: list[np.ndarray], method: str) -> Figures:
         "scored": float(np.mean(~np.isnan(probability))),
         "accuracy": float(np.mean(truth == said)),
         "kappa": kappa(truth, said),
-        "sensitivity": float(said[truth].mean()) if truth.any() else None,
-        "specificity": float(1 - said[~truth].mean()) if not truth.all() else None,
+        **_screening(truth, said),
     }
 
 
@@ -116,32 +124,59 @@ def _coverage(results: Sequence[NightResult], hour: int | None = None) -> Figure
 
 def _collection(results: Sequence[NightResult], severity_per_h: Sequence[float]) -> Figures:
     nights = _nights(results)
-    pairs, epochs = defaultdict(list), defaultdict(list)
+    pairs, epochs, covered = defaultdict(list), defaultdict(list), defaultdict(list)
     for result, night in zip(results, nights, strict=True):
         for method, estimate in night["estimates"].items():
             if estimate is not None and result.reference is not None and _unseen(result, method):
                 pairs[method].append((result.reference, estimate))
+                if (ends := result.intervals.get(method)) and RULE_INTERVALS not in result.seen_by:
+                    covered[method].append(ends[0] <= result.reference <= ends[1])
         for method, rows in result.epochs.items():
             if _unseen(result, method):
                 epochs[method].append(rows)
     return {
         "stand_ins": sorted({result.stand_in for result in results if result.stand_in}),
         "simulated": sum(bool(result.final.get("simulated")) for result in results),
+        "imitated_pulse": sum(result.imitated_pulse for result in results),
         "nights": nights,
         "epochs": {method: _epoch_agreement(rows, method) for method, rows in epochs.items()},
-        "index": {method: _index_agreement(np.array(rows), severity_per_h) for method, rows in pairs.items()},
+        "index": {
+            method: _index_agreement(np.array(rows), severity_per_h)
+            | {"covered": float(np.mean(covered[method])) if covered[method] else None}
+            for method, rows in pairs.items()
+        },
         "beats": _beat_agreement(results),
         "interval": _coverage(results),
     }
 
 
-def agreement(results: Sequence[NightResult], severity_per_h: Sequence[float]) -> Figures:
+def _pooled(results: Sequence[NightResult], severity_per_h: Sequence[float]) -> Figures:
     collections = defaultdict(list)
     for result in results:
         collections[result.entry.collection].append(result)
     moments = {"1 h": 1, "2 h": 2, "4 h": 4, "end": None}
+    moderate = severity_per_h[1]
+    ill = [result for result in results if (result.reference or 0) >= moderate]
     return {
-        "format": 1,
         "collections": {name: _collection(members, severity_per_h) for name, members in collections.items()},
         "interval": {name: found for name, hour in moments.items() if (found := _coverage(results, hour))},
+        "interval_from_moderate": _coverage(ill),
+    }
+
+
+def _clinic_left_out(result: NightResult) -> NightResult | None:
+    """Where a weaker method led for want of a model, its figure is not the headline that a user would get."""
+    other = result.clinic_left_out
+    if other is None or other.final["ahi_source"] == result.final["ahi_source"]:
+        return other and other._replace(imitated_pulse=result.imitated_pulse)
+    return other._replace(final=other.final | dict.fromkeys(("ahi", "ahi_low", "ahi_high")), hourly=[])
+
+
+def agreement(results: Sequence[NightResult], severity_per_h: Sequence[float]) -> Figures:
+    """Format 1 has only ever gained keys. `clinic_left_out` has the same shape as the figures by person."""
+    others = [other for other in map(_clinic_left_out, results) if other and other.reference is not None]
+    return {
+        "format": 1,
+        **_pooled(results, severity_per_h),
+        "clinic_left_out": _pooled(others, severity_per_h),
     }

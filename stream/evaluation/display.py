@@ -17,31 +17,53 @@ CLOSING = (
 
 
 def as_text(figures: Figures) -> str:
-    parts = [part for name, found in figures["collections"].items() for part in _collection(name, found)]
-    if figures["interval"]:
-        rows = [
-            (when, row["nights"], f"{row['covered']:.1%}", figure(row["mean_width"]))
-            for when, row in figures["interval"].items()
-        ]
-        parts += [
-            "## The 90% interval, all collections",
-            table(("at", "nights", "covered", "mean width"), rows),
-        ]
+    parts = []
+    for name, found in figures["collections"].items():
+        parts += _collection(name, found)
+        if other := figures["clinic_left_out"]["collections"].get(name):
+            if (other["index"], other["epochs"]) == (found["index"], found["epochs"]):
+                parts.append("No model has seen this collection, so these also hold for a clinic left out.")
+            else:
+                parts += [f"### {name}, with its clinic left out", *_agreement(other)]
+    parts += _interval("all collections", figures)
+    if figures["clinic_left_out"]["interval"] != figures["interval"]:
+        parts += _interval("with each clinic left out", figures["clinic_left_out"])
     return "\n\n".join([*parts, CLOSING])
+
+
+def _interval(title: str, figures: Figures) -> list[str]:
+    found = figures["interval"] | {"end, moderate or severe": figures["interval_from_moderate"]}
+    rows = [
+        (when, row["nights"], f"{row['covered']:.1%}", figure(row["mean_width"]))
+        for when, row in found.items()
+        if row
+    ]
+    header = ("at", "nights", "covered", "mean width")
+    return [f"## The 90% interval, {title}", table(header, rows)] if rows else []
 
 
 def _collection(name: str, found: Figures) -> list[str]:
     nights = found["nights"]
     parts = [f"## {name}: {len(nights)} night{'s' * (len(nights) > 1)}"]
     parts += [f"No AHI is given: the reference is a stand-in, {text}." for text in found["stand_ins"]]
+    if any(night["source_ahi"] not in (None, night["reference"]) for night in nights):
+        parts.append("The reference is converted from events per hour of sleep to per hour of recording.")
     if found["simulated"]:
         parts.append(f"{found['simulated']} of these are simulated: figures on them are not accuracy.")
+    if found["imitated_pulse"]:
+        parts.append(f"The pulse of {found['imitated_pulse']} of these is imitated from their beats.")
     if any(night["reference"] is not None or night["trained_on_by"] for night in nights):
         parts.append(_nights(nights))
     if seen := sum(bool(night["trained_on_by"]) for night in nights):
         parts.append(
-            f"{seen} of these were in a model's training set, and are left out of that model's figures."
+            f"{seen} of these were in a model's training set, and are left out of that model's figures. "
+            "Scoring them takes the fold weights, which the repository has and an installed package has not."
         )
+    return parts + _agreement(found)
+
+
+def _agreement(found: Figures) -> list[str]:
+    parts = []
     shares = ("scored", "accuracy", "kappa", "sensitivity", "specificity")
     if rows := [
         (
@@ -53,18 +75,8 @@ def _collection(name: str, found: Figures) -> list[str]:
         for method, row in found["epochs"].items()
     ]:
         parts.append(table(("method", "nights", "epochs", *shares), rows))
-    if rows := [
-        (
-            method,
-            row["nights"],
-            *(figure(row[key]) for key in ("mean_error", "bias", "limits")),
-            *(figure(row[key], 3) for key in ("icc", "severity_kappa")),
-        )
-        for method, row in found["index"].items()
-    ]:
-        parts.append(
-            table(("index", "nights", "mean error", "bias", "1.96 SD", "ICC", "severity kappa"), rows)
-        )
+    if found["index"]:
+        parts += _index_tables(found["index"])
     if rows := [
         (
             group,
@@ -80,6 +92,29 @@ def _collection(name: str, found: Figures) -> list[str]:
             f"The 90% interval holds the reference on {row['covered']:.0%} of {row['nights']} nights."
         )
     return parts
+
+
+def _index_tables(index: Figures) -> list[str]:
+    errors = [
+        (
+            method,
+            row["nights"],
+            *(figure(row[key]) for key in ("mean_error", "bias", "limits")),
+            *(figure(row[key], 3) for key in ("icc", "severity_kappa", "covered")),
+        )
+        for method, row in index.items()
+    ]
+    screening = [
+        (method, *(figure(share, 2) for shares in row["thresholds"].values() for share in shares.values()))
+        for method, row in index.items()
+    ]
+    limits = next(iter(index.values()))["thresholds"]
+    return [
+        table(
+            ("index", "nights", "mean error", "bias", "1.96 SD", "ICC", "severity kappa", "covered"), errors
+        ),
+        table(("index", *(f"{word} at {limit}" for limit in limits for word in limits[limit])), screening),
+    ]
 
 
 def _nights(nights: list[Figures]) -> str:

@@ -9,25 +9,29 @@ import numpy as np
 from replay.collection import NightEntry
 from replay.errors import InputError
 from replay.labels.reference import Labels, find_labels
-from replay.recording import ReadOptions, Recording, merge, open_recording
+from replay.recording import ArrayRecording, ReadOptions, Recording, merge, open_night
 from stream.core.events import RESPIRATORY_KINDS
 from stream.core.frame import EPOCH_S, Evidence
 from stream.core.messages import Record
+from stream.core.methods import HEADLINE_METHODS
+from stream.core.models import ModelSet
 from stream.engine.config import Config, merged
 from stream.engine.engine import Engine
-from stream.engine.scoring import outputs_of
-from stream.evaluation.folds import RULE_INTERVALS, held_out_models, trained_on
+from stream.engine.scoring import FAST_CHUNK_S, outputs_of
+from stream.evaluation.folds import RULE_INTERVALS, clinic_left_out_models, held_out_models, trained_on
+from stream.evaluation.pulse import imitated_pulse, oximeter_of
 from stream.evaluation.statistics import matched_beats
+from stream.operators.inference.interval import bounds
 
 # What each method's output means: a minute of disordered breathing, or the epoch that marks an event.
-TARGET_S = {"polygraphy": 60, "ecg": 60, "spo2": 30, "fused": 30}
+TARGET_S = {"polygraphy": 60, "ecg": 60, "spo2": 30, "oximeter": 30, "fused": 30}
 
 
 class NightResult(NamedTuple):
     entry: NightEntry
     #: The models that had this person in their training set.
     seen_by: list[str]
-    #: The source's AHI, or else a stand-in from the labels, which `stand_in` then names.
+    #: The source's AHI per recording hour, or else a stand-in from the labels, which `stand_in` names.
     reference: float | None
     stand_in: str | None
     final: Record
@@ -37,14 +41,19 @@ class NightResult(NamedTuple):
     epochs: dict[str, np.ndarray]
     #: (matched, reference, found)
     beats: tuple[int, int, int] | None
-
-
-def open_night(entry: NightEntry, reading: ReadOptions) -> Recording:
-    return merge(open_recording(path, reading) for path in entry.paths)
+    #: By method: the interval that its estimate would have as the headline.
+    intervals: dict[str, tuple[float, float]]
+    imitated_pulse: bool = False
+    #: The same night by the models that saw nobody of its clinic, if there are any.
+    clinic_left_out: "NightResult | None" = None
 
 
 def evaluate_night(
-    entry: NightEntry, tables: dict[str, Any], reading: ReadOptions, held_out: bool = True
+    entry: NightEntry,
+    tables: dict[str, Any],
+    reading: ReadOptions,
+    held_out: bool = True,
+    imitate_pulse: bool = False,
 ) -> NightResult | str:
     """The result, or why there is none."""
     try:
@@ -53,35 +62,75 @@ def evaluate_night(
             return f"{entry.paths[0]}: left out, having no labels. See docs/files.md for their names."
         labels = labels or Labels()
         config = Config(merged(tables, {"beats": {"emit": len(labels.beats) > 0}}))
-        known_as = (entry.subject, f"{entry.collection}/{entry.name}")
-        models = held_out_models(*known_as, models=config.model_set()) if held_out else config.model_set()
-        recording = open_night(entry, reading)
-        records: list[Record] = []
-        breathing: list[Evidence] = []
-        for output in outputs_of(recording, Engine(config, models=models, raise_errors=True)):
-            records += output.records
-            breathing += [piece for piece in output.frame.evidence if piece.method == "polygraphy"]
+        known_as, full = _known_as(entry), config.model_set()
+        recording = open_night(entry.paths, reading)
+        imitated = imitate_pulse and recording.channels.keys() & {"spo2", "rr", "pulse"} == {"spo2", "rr"}
+        if imitated:
+            recording = _with_pulse(recording, known_as[1])
+        models = held_out_models(*known_as, models=full) if held_out else full
+        result = _score(entry, recording, labels, config, models)._replace(imitated_pulse=imitated)
+        if not trained_on(full, f"{entry.collection}/", *known_as):
+            return result._replace(clinic_left_out=result)
+        others = clinic_left_out_models(entry.collection, *known_as, models=full)
+        if held_out and any(map(others.has, models.loaded)):
+            return result._replace(clinic_left_out=_score(entry, recording, labels, config, others))
+        return result
     except InputError as error:
         return str(error)
-    indexes = [record for record in records if record["type"] == "index"]
+
+
+def _known_as(entry: NightEntry) -> tuple[str, str]:
+    return entry.subject, f"{entry.collection}/{entry.name}"
+
+
+def _with_pulse(recording: Recording, key: str) -> Recording:
+    chunks = [
+        chunk for piece in recording.slices(FAST_CHUNK_S) for chunk in piece.chunks if chunk.role == "rr"
+    ]
+    times = np.concatenate([[], *(chunk.times for chunk in chunks if chunk.times is not None)])
+    rr_ms = np.concatenate([[], *(chunk.values for chunk in chunks if chunk.times is not None)])
+    pulse = imitated_pulse(times - recording.start, rr_ms / 1000, int(recording.duration_s), oximeter_of(key))
+    return merge([recording, ArrayRecording(recording.name, recording.start, {"pulse": (1, pulse)})])
+
+
+def _score(
+    entry: NightEntry, recording: Recording, labels: Labels, config: Config, models: ModelSet
+) -> NightResult:
+    records: list[Record] = []
+    breathing: list[Evidence] = []
+    for output in outputs_of(recording, Engine(config, models=models, raise_errors=True)):
+        records += output.records
+        breathing += [piece for piece in output.frame.evidence if piece.method == "polygraphy"]
+    *indexes, final = (record for record in records if record["type"] == "index")
     beats = None
     if len(labels.beats):
         found = np.sort([record["onset"] for record in records if record["type"] == "beat"])
         beats = (matched_beats(labels.beats, found), len(labels.beats), len(found))
+    intervals = {
+        method: bounds(models, method, ahi, final["valid_hours"], final["odi3"])
+        for method, ahi in final["estimates"].items()
+        if ahi is not None and final["ahi_low"] is not None and method in HEADLINE_METHODS
+    }
     return NightResult(
         entry,
-        [name for name in trained_on(models, *known_as) if name in (*models.loaded, RULE_INTERVALS)],
-        *_reference(entry, labels),
-        indexes[-1],
-        [index for index in indexes[:-1] if index["decided_at"] % 3600 == 0],
-        _epochs(records, breathing, labels, indexes[-1]),
+        [name for name in trained_on(models, *_known_as(entry)) if name in (*models.loaded, RULE_INTERVALS)],
+        *_reference(entry, labels, recording.duration_s),
+        final,
+        [index for index in indexes if index["decided_at"] % 3600 == 0],
+        _epochs(records, breathing, labels, final),
         beats,
+        {method: ends for method, ends in intervals.items() if ends},
     )
 
 
-def _reference(entry: NightEntry, labels: Labels) -> tuple[float | None, str | None]:
+def per_recording_hour(ahi: float, sleep_hours: float | None, duration_s: float) -> float:
+    """Without EEG we count per hour of recording, so a reference per hour of sleep has to follow."""
+    return ahi if sleep_hours is None else round(ahi * min(sleep_hours * 3600 / duration_s, 1.0), 2)
+
+
+def _reference(entry: NightEntry, labels: Labels, duration_s: float) -> tuple[float | None, str | None]:
     if entry.ahi is not None:
-        return entry.ahi, None
+        return per_recording_hour(entry.ahi, entry.sleep_hours, duration_s), None
     if labels.duration_s:  # An event list, which is empty for a healthy night.
         hours = (labels.duration_s - labels.start_s) / 3600
         return len(labels.events) / hours, "labelled events per hour of recording"

@@ -1,5 +1,7 @@
 """The pulse that an oximeter would have shown, for nights that have only heartbeats."""
 
+import zlib
+
 import numpy as np
 
 #: Oximeters average over so many beats, and refresh their display every so many seconds.
@@ -7,6 +9,11 @@ AVERAGED_BEATS = (4, 8)
 HELD_S = (1, 4)
 # With no beat for this long, an oximeter shows none.
 _LOST_S = 6.0
+
+
+def oximeter_of(night: str) -> np.random.Generator:
+    """The same imitated oximeter for a night, whenever it is scored."""
+    return np.random.default_rng(zlib.crc32(night.encode()))
 
 
 def imitated_pulse(

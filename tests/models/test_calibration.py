@@ -7,9 +7,12 @@ from hypothesis import strategies as st
 
 from models import augment, interval
 from models.calibration import NightEvidence, describe, fit_band, fit_line, for_fitting, index_figures
+from models.laboratory import fit_laboratories
 from models.nights import LabelledNight
 from models.recipe import Run
+from replay.errors import InputError
 from stream.core.models import SHIPPED, ModelSet
+from stream.evaluation.pulse import imitated_pulse
 from stream.operators.inference.interval import error_band_of
 
 LABELS = np.array([[0, 30, 0.0]])
@@ -41,6 +44,37 @@ def test_the_interval_covers_nine_in_ten_new_nights(bias, recentre):
     band = fit_band(noisy(300, 0, bias), recentre)
     assert 0.85 <= index_figures([(new, band) for new in noisy(600, 1, bias)])["interval_coverage"] <= 0.95
     assert band.half_width(0.25) > 1.3 * band.half_width(8)
+
+
+def test_a_method_that_misses_some_of_the_ill_is_widened_upward():
+    band = fit_band(noisy(100, 0) + [evidence(50, 5) for _ in range(12)])
+    high = band.bounds(5, 7.5)[1]
+    assert high >= 49.9
+    assert band.floor < band.floor_above / 2
+
+
+def test_the_laboratories_band_reaches_the_hospital_that_scores_highest(tmp_path):
+    rows = [f"A,{odi},{odi}\n" for odi in range(60)] + [f"B,{odi},{2 * odi}\n" for odi in range(0, 60, 3)]
+    (path := tmp_path / "table.csv").write_text("hospital,odi3,ahi\n" + "".join(rows))
+    band, figures, credit = fit_laboratories(path)
+    assert band.ends(20, 1)[1] > 40
+    assert figures["B"]["interval_coverage"] >= 0.9 > figures["B"]["when_left_out"]
+    assert "user's own" in credit
+
+
+@pytest.mark.parametrize("text", ["odi3,ahi\n1,2", "hospital,odi3,ahi\nA,x,2", "hospital,odi3,ahi\nA,1,2"])
+def test_a_bad_table_of_laboratories_is_refused(tmp_path, text):
+    (path := tmp_path / "table.csv").write_text(text)
+    with pytest.raises(InputError, match="columns hospital, odi3 and ahi"):
+        fit_laboratories(path)
+
+
+@given(st.integers(0, 10_000))
+def test_an_imitated_pulse_is_whole_late_and_lost_with_the_beats(seed):
+    times = np.concatenate([np.arange(1, 101.0), 100 + 0.75 * np.arange(1, 100)])
+    pulse = imitated_pulse(times, np.diff(times, prepend=0), 200, np.random.default_rng(seed))
+    assert set(pulse[12:101]) == {60} and set(pulse[110:174]) == {80}
+    assert np.isnan(pulse[185:]).all()
 
 
 def test_too_few_nights_give_no_calibration():

@@ -24,7 +24,7 @@ def make_night(number, ill, label_s=30, ahi=None, duration_s=4200):
     Desaturation().process(frame)
     evidence = {"odi3": np.array([row[1:] for row in frame.evidence])}
     return LabelledNight(
-        "made", f"n{number}", f"s{number}", duration_s, labels, None, ahi, spo2, evidence=evidence
+        "made", f"n{number}", f"s{number}", duration_s, labels, ahi=ahi, spo2=spo2, evidence=evidence
     )
 
 

@@ -116,7 +116,8 @@ def _tally(
 
 
 def per_hour(events: float, seconds: float, min_valid_s: float) -> float | None:
-    return round(max(events, 0.0) * 3600 / seconds, 1) if seconds >= min_valid_s else None
+    # Rounding to digits goes through text, which shows in a fast replay.
+    return round(max(events, 0.0) * 36000 / seconds) / 10 if seconds >= min_valid_s else None
 
 
 def estimates(state: HeadlineState, min_valid_s: float) -> dict[str, float | None]:
@@ -138,7 +139,7 @@ def read(state: HeadlineState, now_s: int, final: bool, min_valid_s: float) -> R
     new_events, state.ticked_events = settled_events - state.ticked_events, settled_events
     source = state.ranking[owner] if owner >= 0 else None
     spo2_share = None
-    if source == "fused" and "spo2" in state.ranking:
+    if source in ("fused", "oximeter") and "spo2" in state.ranking:
         seconds, events = state.recent[(settled - 1) % RING_EPOCHS, state.ranking.index("spo2")].tolist()
         spo2_share = (seconds, events) if seconds > 0 else None
     hourly_rate = per_hour(hour_events, hour_s, min_valid_s)

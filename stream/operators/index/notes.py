@@ -14,16 +14,16 @@ MODEL_AGAINST_DIPS = (
     "Oxygen dips (ODI3) are far more frequent than this: a noisy oximeter, or events that were missed."
 )
 BREATHING_AGAINST_DIPS = (
-    "Oxygen dips (ODI3) are far more frequent than the breathing events found. Check that the breathing "
+    "Oxygen dips are far more frequent than the breathing events found. Check that the breathing "
     "sensor is in place and measures breathing: this figure may be far too low."
 )
 
 
-def contradicted(ahi: float, odi3: float | None, thresholds: Sequence[float]) -> bool:
-    if odi3 is None:
+def contradicted(ahi: float, odi: float | None, thresholds: Sequence[float]) -> bool:
+    if odi is None:
         return False
-    classes_apart = bisect_right(thresholds, odi3) - bisect_right(thresholds, ahi)
-    return classes_apart >= 2 or (odi3 >= thresholds[1] and ahi < EXPLAINED_SHARE * odi3)
+    classes_apart = bisect_right(thresholds, odi) - bisect_right(thresholds, ahi)
+    return classes_apart >= 2 or (odi >= thresholds[1] and ahi < EXPLAINED_SHARE * odi)
 
 
 def on_headline(source: str, against_dips: bool) -> str | None:

@@ -115,12 +115,13 @@ class Index(Operator):
         estimates = headline.estimates(state.headline, min_valid_s)
         low = high = note = None
         if ahi is not None and source is not None:
-            against_dips = notes.contradicted(ahi, oxygen["odi3"], self.settings.severity_per_h)
+            dips = oxygen["odi4" if self._rule(source) == "4%" else "odi3"]
+            against_dips = notes.contradicted(ahi, dips, self.settings.severity_per_h)
             note = notes.on_headline(source, against_dips)
             if not child:  # The interval was calibrated on adults, and would be a guess for a child.
-                low, high = self._interval(ahi, seconds, shares)
+                low, high = self._interval(ahi, seconds, shares, oxygen["odi3"])
             if against_dips and high is not None:
-                high = max(high, oxygen["odi3"])
+                high = max(high, dips)
         elif final or now_s > min_valid_s + DECISION_S:
             note = notes.on_no_headline(seconds, min_valid_s, now_s, state.valid_s, state.notes)
         frame.emit(
@@ -145,7 +146,8 @@ class Index(Operator):
             else self._burden_source(watched_s),
             valid_hours=round(max(seconds, 0.0) / 3600, 4),
             quality={
-                role: round(valid_s / max(now_s, 1), 3) for role, valid_s in sorted(state.valid_s.items())
+                role: round(valid_s * 1000 / max(now_s, 1)) / 1000
+                for role, valid_s in sorted(state.valid_s.items())
             },
             **({"ahi_note": note} if note else {}),
             **dict(sorted(state.notes.items())),
@@ -166,12 +168,12 @@ class Index(Operator):
         return "breathing" if breathing_s >= BREATHING_SHARE * watched_s else "mixed"
 
     def _interval(
-        self, ahi: float, seconds: float, shares: dict[str, float]
+        self, ahi: float, seconds: float, shares: dict[str, float], odi3: float | None
     ) -> tuple[float | None, float | None]:
         """Each method's interval, weighted by its share of the night."""
         low = high = 0.0
         for method, share in shares.items():
-            own = bounds(self.context.models, method, ahi, seconds / 3600)
+            own = bounds(self.context.models, method, ahi, seconds / 3600, odi3)
             if own is None:
                 return None, None
             low, high = low + share * own[0], high + share * own[1]

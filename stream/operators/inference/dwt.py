@@ -6,6 +6,7 @@ touches, and no padding at a segment's edges is ever mistaken for signal.
 
 import numpy as np
 
+from stream.core.fields import part
 from stream.core.jit import kernel
 
 # Low-pass decomposition filters. The high-pass one is the mirror image with alternating signs.
@@ -58,32 +59,55 @@ def push(
     than `first_level` keep no sums.
     """
     taps = len(low_pass)
-    for i in range(first_s * rate_hz, last_s * rate_hz):
-        sample = samples[i] if len(valid) == 0 or valid[i // rate_hz] else np.nan
-        for _ in range(hold):
-            value = float(sample)
-            for level in range(len(bank)):
-                # Wrapped at the ring's even length, which keeps the parity that decimation needs.
-                slot = int(bank[level, _SEEN])
-                bank[level, _SEEN] = slot + 1 if slot + 1 < taps else 0
-                bank[level, _RING + slot] = bank[level, _RING + slot + taps] = value
-                if slot % 2 == 0:
-                    break
-                newest = _RING + slot + taps
-                value = detail = 0.0
-                for k in range(taps):
-                    value += low_pass[k] * bank[level, newest - k]
-                if level + 1 < first_level:
-                    continue
-                for k in range(taps):
-                    detail = low_pass[taps - 1 - k] * bank[level, newest - k] - detail
-                size = abs(detail)
-                if np.isfinite(size):
-                    power = 1.0
-                    for column in range(MAXIMUM):
-                        bank[level, column] += power
-                        power *= size
-                    bank[level, MAXIMUM] = max(bank[level, MAXIMUM], size)
+    # A level's inputs follow the latest that it remembers, and are replaced by its outputs.
+    line, count = np.empty(taps + (last_s - first_s) * rate_hz * hold), 0
+    inputs = line[taps:]
+    for second in range(first_s, last_s):
+        usable = len(valid) == 0 or valid[second]
+        for sample in samples[second * rate_hz : (second + 1) * rate_hz]:
+            for _ in range(hold):
+                inputs[np.uint64(count)] = sample if usable else np.nan
+                count += 1
+    outputs = np.empty(count // 2 + 1)
+    for level in range(len(bank)):
+        row = bank[level]
+        # Wrapped at the ring's even length, which keeps the parity that decimation needs.
+        slot = int(row[_SEEN])
+        for k in range(taps):
+            line[k] = row[_RING + slot + k]
+        for i in range(max(count - taps, 0), count):
+            row[_RING + (slot + i) % taps] = row[_RING + (slot + i) % taps + taps] = inputs[i]
+        row[_SEEN] = (slot + count) % taps
+        newest, count = taps + 1 - slot % 2, (count + slot % 2) // 2
+        if count == 0:
+            return
+        if level + 1 >= first_level:
+            _add_details(row, low_pass, line, newest, count)
+        for i in range(count):
+            outputs[i] = 0.0
+        for k in range(taps):
+            weight, delayed = low_pass[k], line[newest - k :]
+            for i in range(count):
+                outputs[i] += weight * delayed[np.uint64(2 * i)]
+        for i in range(count):
+            inputs[i] = outputs[i]
+
+
+@part
+def _add_details(row: np.ndarray, low_pass: np.ndarray, line: np.ndarray, newest: int, count: int) -> None:
+    """Of `count` windows of `line`, two samples apart, the first of which ends at `newest`."""
+    taps = len(low_pass)
+    for end in range(newest, newest + 2 * count, 2):
+        detail = 0.0
+        for k in range(taps):
+            detail = low_pass[taps - 1 - k] * line[end - k] - detail
+        size = abs(detail)
+        if np.isfinite(size):
+            power = 1.0
+            for column in range(MAXIMUM):
+                row[column] += power
+                power *= size
+            row[MAXIMUM] = max(row[MAXIMUM], size)
 
 
 def size_of_signal(bank: np.ndarray) -> float:

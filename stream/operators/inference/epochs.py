@@ -4,6 +4,7 @@ The models share one shape (see `models/epoch_network.py`). Each 30 s block goes
 network once; the epoch two blocks back is then decided, and a small memory is carried on.
 """
 
+from collections.abc import Set
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import msgspec
@@ -25,6 +26,7 @@ from stream.operators.inference.epoch_inputs import (
     READERS,
     new_levels,
 )
+from stream.operators.inference.falls import Falls
 from stream.operators.inference.interval import ErrorBand
 
 #: The columns of a model's `scores`.
@@ -38,13 +40,17 @@ _FINITE = msgspec.Meta(ge=-1e3, le=1e3)
 
 
 class Calibration(msgspec.Struct, frozen=True):
-    """From a card: an epoch's expected events are `offset + slope * p_event`."""
+    """From a card: an epoch's expected events are `offset + slope * max(p_event - threshold, 0)`."""
 
     slope: Annotated[float, _FINITE]
     offset: Annotated[float, _FINITE]
+    threshold: Annotated[float, msgspec.Meta(ge=0, lt=1)] = 0.0
     #: Whether the model learned from events typed as apnea or hypopnea.
     typed: bool = False
     interval: ErrorBand | None = None
+
+    def events(self, p_event: float, valid_s: float) -> float:
+        return (self.offset + self.slope * max(p_event - self.threshold, 0.0)) * valid_s / EPOCH_S
 
 
 class EpochState(State):
@@ -58,6 +64,7 @@ class EpochState(State):
     beats: bytearray
     rhythm: Rhythm | None
     pulse: bytearray = bytearray()
+    falls: Falls = msgspec.field(default_factory=Falls)
     #: The block being filled, or -1 before the first frame.
     block: int = -1
     #: The first epoch whose own block went through the network.
@@ -126,6 +133,7 @@ class EpochOperator(ModelOperator):
 
     def forget(self) -> None:
         self.state.memory, self.state.first_epoch = self._blank_memory(), self.state.block
+        self.state.falls.skip_to(self.state.block)
 
     def prepare(self, frame: Frame) -> list[Job]:
         state, reader = self.state, self._reader
@@ -133,6 +141,11 @@ class EpochOperator(ModelOperator):
             self._begin(frame.start)
         if reader.spo2:
             state.spo2 += frame.signals["spo2_clean"].tobytes()
+            for record in frame.records:
+                if record.get("kind") == "desaturation":
+                    state.falls.add(
+                        record["onset"], record["duration"], record["spo2_drop"], record["decided_at"]
+                    )
         if reader.pulse:
             state.pulse += frame.signals["pulse_clean"].tobytes()
         if reader.beats and len(frame.beats):
@@ -193,13 +206,15 @@ class EpochOperator(ModelOperator):
     ) -> float | None:
         """Emit one epoch, and return its expected events if it could be scored."""
         events = None
-        if valid_s < MIN_VALID_S or verdict != USABLE:
+        scored = valid_s >= MIN_VALID_S and verdict == USABLE
+        expected = self._calibration.events(scores[P_EVENT], valid_s) if scored else 0.0
+        added = self.state.falls.shortfall(onset // EPOCH_S, expected) if self._reader.spo2 else 0.0
+        if not scored:
             reason = NO_SIGNAL if valid_s < MIN_VALID_S else REASONS[verdict]
             fields = dict.fromkeys(self.outputs) | {"reason": reason}
         else:
             fields = self._probabilities(scores)
-            per_epoch = self._calibration.offset + self._calibration.slope * scores[P_EVENT]
-            events = round(per_epoch * valid_s / EPOCH_S, 5)
+            events = round(expected + added, 5)
             frame.evidence.append(Evidence(self.model_name, decided_at, onset, valid_s, events))
         frame.emit("epoch", decided_at, model=self.model_name, onset=onset, duration=EPOCH_S, **fields)
         return events
@@ -232,6 +247,13 @@ class OximeterEpochs(EpochOperator):
     model_name = "oximeter"
     features = READERS[model_name].features
     needs = (("spo2",), ("pulse",))
+
+    @classmethod
+    def applies(cls, roles: Set[str], settings: Any, context: Context) -> bool:
+        """The shipped weights must not take the headline from a user's own SpO2 model."""
+        models = context.models
+        displaces = models.is_shipped(cls.model_name) and models.has("spo2") and not models.is_shipped("spo2")
+        return not displaces and super().applies(roles, settings, context)
 
 
 class FusedEpochs(EpochOperator):

@@ -6,6 +6,7 @@ After Vaquerizo Villar et al. 2020. Departures from the paper:
   in the valid part, and the night's mean weighs each window by its valid time.
 - SpO2 is taken from the window's own median, so that a low baseline is not read as disease.
 - The last window of a night may be short.
+- It is trained by AdamW on a one-cycle schedule, not by Adam at a fixed rate.
 """
 
 import numpy as np

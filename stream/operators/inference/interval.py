@@ -2,6 +2,9 @@
 
 Errors grow with the index, and are of about one size on a square-root scale. There, a method's
 interval is a centre and a half-width that shrinks with the hours of valid signal.
+
+Our labelled oximeter nights hold few mild patients and few clinics. So the interval of a method that
+reads SpO2 also takes in what sleep laboratories have reported at the same ODI3.
 """
 
 import math
@@ -14,12 +17,18 @@ from typing import Annotated, Any
 import msgspec
 
 from replay.errors import InputError
+from stream.core.methods import METHODS
 from stream.core.models import ModelSet, read_card
 
 COVERAGE = 0.9
 #: Holds the rule-based methods. A model's interval is on its card, so the two cannot be mismatched.
 FILE_NAME = "interval.json"
-FORMAT = 1
+#: Format 2 added `floor_above`.
+FORMAT = 2
+#: Among the methods of that file: a laboratory's AHI, given ODI3.
+LABORATORY = "laboratory"
+#: No method can tell a lower rate than this from none.
+LEAST_PER_H = 1.0
 _LOGISTIC_HALF_WIDTH = math.log((1 + COVERAGE) / (1 - COVERAGE))
 
 
@@ -38,21 +47,32 @@ class ErrorBand(msgspec.Struct, frozen=True):
     early: Annotated[float, msgspec.Meta(ge=0)]
     slope: float = 1.0
     offset: float = 0.0
+    #: In place of `floor` above the centre, for a method that errs further one way than the other.
+    floor_above: Annotated[float, msgspec.Meta(gt=0)] | None = None
 
     def centre(self, ahi: float) -> float:
         return self.offset + self.slope * to_scale(ahi)
 
-    def half_width(self, hours: float) -> float:
-        return math.sqrt(self.floor**2 + self.early**2 / hours)
+    def half_width(self, hours: float, above: bool = False) -> float:
+        floor = self.floor_above if above and self.floor_above else self.floor
+        return math.sqrt(floor**2 + self.early**2 / hours)
+
+    def ends(self, ahi: float, hours: float) -> tuple[float, float]:
+        centre = self.centre(ahi)
+        return _from_scale(centre - self.half_width(hours)), _from_scale(
+            centre + self.half_width(hours, True)
+        )
 
     def bounds(self, ahi: float, hours: float) -> tuple[float, float]:
-        centre, half_width = self.centre(ahi), self.half_width(hours)
-        return min(_from_scale(centre - half_width), ahi), max(_from_scale(centre + half_width), ahi)
+        """The ends, moved where need be to hold `ahi` itself."""
+        low, high = self.ends(ahi, hours)
+        return min(low, ahi) if low >= LEAST_PER_H else 0.0, max(high, ahi)
 
     def chances(self, ahi: float, hours: float, thresholds: Sequence[float]) -> list[float]:
         """Of each class between the rising `thresholds`, taking errors to be logistic."""
-        centre, width = self.centre(ahi), self.half_width(hours) / _LOGISTIC_HALF_WIDTH
-        below = [(1 + math.tanh((to_scale(limit) - centre) / width / 2)) / 2 for limit in thresholds]
+        distances = [to_scale(limit) - self.centre(ahi) for limit in thresholds]
+        logits = [_LOGISTIC_HALF_WIDTH * far / self.half_width(hours, far > 0) for far in distances]
+        below = [(1 + math.tanh(logit / 2)) / 2 for logit in logits]
         return [upper - lower for lower, upper in pairwise([0.0, *below, 1.0])]
 
 
@@ -93,7 +113,15 @@ def error_band_of(models: ModelSet, method: str) -> ErrorBand | None:
     return None
 
 
-def bounds(models: ModelSet, method: str, ahi: float, hours: float) -> tuple[float, float] | None:
+def bounds(
+    models: ModelSet, method: str, ahi: float, hours: float, odi3: float | None = None
+) -> tuple[float, float] | None:
     """The 90% interval of `method`'s estimate after so many valid hours. It always holds `ahi`."""
     band = error_band_of(models, method)
-    return band.bounds(ahi, hours) if band is not None and hours > 0 else None
+    if band is None or hours <= 0:
+        return None
+    low, high = band.bounds(ahi, hours)
+    if odi3 is not None and METHODS[method].reads_spo2 and (laboratory := error_band_of(models, LABORATORY)):
+        least, most = laboratory.ends(odi3, hours)
+        return min(low, least), max(high, most)
+    return low, high

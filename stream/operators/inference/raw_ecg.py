@@ -6,6 +6,7 @@ It runs when the model folder holds `raw_ecg.onnx`. Departures from the paper:
   shorter than 8 h is padded at the start with zero embeddings, not with zero signal.
 - Segments without enough valid signal are left out.
 - The high-pass filter works within a segment, so that it needs no later sample.
+- The BiLSTM's outputs are averaged over the night, because its backward pass ends in the padding.
 """
 
 import numpy as np

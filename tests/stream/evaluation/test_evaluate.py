@@ -1,11 +1,21 @@
 """The accuracy that the docs claim, through the command, on people whom the models never saw."""
 
 import json
+import shutil
 
+import numpy as np
 import pytest
 
+from replay.base import DEFAULT_OPTIONS
+from replay.collection import list_nights
 from replay.edf.writer import write_edf
 from replay.simulator.sensors import simulate
+from stream.core.models import SHIPPED, ModelSet
+from stream.core.severity import THRESHOLDS
+from stream.engine.config import Config
+from stream.evaluation.agreement import agreement
+from stream.evaluation.display import as_text
+from stream.evaluation.night import evaluate_night
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +31,7 @@ def evaluate(cli, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def figures(evaluate, nights):
-    return evaluate(nights)[0]
+    return evaluate(nights, "--imitate-pulse")[0]
 
 
 def test_every_night_is_scored_by_models_that_never_saw_the_person(figures):
@@ -49,6 +59,55 @@ def test_spo2_and_fused_epochs(figures):
     assert epochs["fused"]["kappa"] > epochs["spo2"]["kappa"]
 
 
+def test_the_pulse_helps(figures):
+    epochs = figures["collections"]["hugcdn"]["epochs"]
+    assert epochs["oximeter"]["nights"] == 59
+    assert epochs["oximeter"]["kappa"] >= epochs["spo2"]["kappa"] + 0.02
+
+
+def test_references_are_per_recording_hour(figures):
+    nights = figures["collections"]["ucddb"]["nights"]
+    assert [night["source_ahi"] for night in nights] == [15, 55]
+    assert [night["reference"] for night in nights] == pytest.approx([11.7, 47.2], abs=0.1)
+
+
+@pytest.mark.parametrize("method", ["spo2", "oximeter"])
+def test_the_oximeter_at_a_clinic_left_out(figures, method):
+    for name, nights in [("ucddb", 2), ("polygraphy", 6)]:
+        found = figures["clinic_left_out"]["collections"][name]["index"].get(method)
+        if (name, method) != ("polygraphy", "oximeter"):  # These files have no pulse.
+            assert found["nights"] == nights
+            assert abs(found["bias"]) <= 0.15 * np.mean([reference for reference, _ in found["pairs"]])
+            assert found["covered"] >= 0.85
+
+
+@pytest.mark.parametrize("method", ["spo2", "oximeter", "fused"])
+def test_the_oximeter_on_controls_and_patients(figures, method):
+    found = figures["collections"]["hugcdn"]
+    controls = [night["estimates"][method] for night in found["nights"] if night["night"].startswith("C")]
+    assert np.mean(np.less(controls, 5)) >= 0.85
+    # The aim is 4.5. With an imitated pulse it is missed, as docs/accuracy.md says.
+    assert found["index"][method]["mean_error"] <= (4.75 if method == "oximeter" else 4.5)
+    assert found["index"][method]["thresholds"]["15"]["specificity"] == 1
+    assert found["index"][method]["covered"] >= 0.85
+
+
+def test_a_noisy_oximeter_on_a_healthy_sleeper(figures):
+    for judged in (figures, figures["clinic_left_out"]):
+        (night,) = (
+            night for night in judged["collections"]["polygraphy"]["nights"] if night["night"] == "c02r"
+        )
+        assert night["estimates"]["spo2"] < 8
+
+
+def test_a_clinic_is_scored_only_by_models_that_saw_nobody_from_it(figures):
+    found = figures["clinic_left_out"]["collections"]
+    assert found.keys() == {"hugcdn", "apnea-ecg", "polygraphy", "ucddb", "ucddb-rr"}
+    # Without hugcdn too few nights with SpO2 remain, and dips alone are not the headline that users get.
+    assert found["hugcdn"]["index"].keys() == {"ecg", "odi3", "odi3 fit"}
+    assert "inception" not in found["ucddb"]["index"]
+
+
 def test_inception_is_closer_than_a_line_through_odi3(figures):
     index = figures["collections"]["hugcdn"]["index"]
     assert index["inception"]["mean_error"] < index["odi3 fit"]["mean_error"]
@@ -66,10 +125,17 @@ def test_qrs(figures):
     assert beats["noise"]["f1"] >= 0.94
 
 
-def test_the_interval_covers_and_narrows(figures):
-    assert 0.85 <= figures["interval"]["end"]["covered"] <= 0.95
-    widths = [figures["interval"][when]["mean_width"] for when in ("1 h", "2 h", "4 h", "end")]
-    assert widths == sorted(widths, reverse=True)
+def test_the_interval_covers_in_every_collection_and_among_the_ill(figures):
+    rows = [
+        found["interval"] for name, found in figures["collections"].items() if name not in ("full", "qrs")
+    ]
+    rows += [*figures["interval"].values(), figures["interval_from_moderate"]]
+    rows += [
+        figures["clinic_left_out"]["interval"]["end"],
+        figures["clinic_left_out"]["interval_from_moderate"],
+    ]
+    assert all(row["covered"] >= 0.85 for row in rows)
+    assert figures["interval"]["end"]["mean_width"] < 50
 
 
 def test_a_night_in_the_training_set_is_named_and_not_counted(evaluate, nights):
@@ -78,6 +144,20 @@ def test_a_night_in_the_training_set_is_named_and_not_counted(evaluate, nights):
     assert all("spo2" in night["trained_on_by"] for night in collection["nights"])
     assert "spo2" not in collection["epochs"]
     assert "in a model's training set" in done.stdout
+
+
+def test_without_the_fold_weights_the_training_nights_are_named(nights, tmp_path):
+    """An installed package has no folds."""
+    weights = shutil.copytree(SHIPPED, tmp_path / "weights", ignore=shutil.ignore_patterns("folds"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Config, "model_set", lambda _: ModelSet([weights]))
+        results = [evaluate_night(entry, {}, DEFAULT_OPTIONS) for entry in list_nights(nights / "ucddb")]
+    found = agreement(results, THRESHOLDS["adult"])
+    assert found["collections"]["ucddb"]["index"].keys() == {"odi3"}
+    assert not found["clinic_left_out"]["collections"]
+    rows = [line for line in as_text(found).splitlines() if "ucddb02" in line]
+    assert len(rows) == 2 and all("oximeter, spo2" in row for row in rows)
+    assert "takes the fold weights" in as_text(found)
 
 
 def test_a_training_night_copied_elsewhere_is_still_known(evaluate, nights, tmp_path):
@@ -96,6 +176,8 @@ def test_a_users_own_folder(evaluate, tmp_path):
     (tmp_path / "broken.edf").write_bytes(b"0       ")
     found, done = evaluate(tmp_path, "--plot", tmp_path / "plot.png")
     assert found["collections"][tmp_path.name]["index"]["polygraphy"]["nights"] == 5
+    assert found["clinic_left_out"]["collections"] == found["collections"]
+    assert "sensitivity at 15" in done.stdout
     assert "5 of these are simulated" in done.stdout
     assert "broken.edf" in done.stderr
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 
 from replay.recording import ArrayRecording
+from replay.simulator.sensors import simulate
 from stream import Config, score
 from stream.core.frame import Evidence, Frame
+from stream.core.index_words import ahi_against_odi, burden_words, rule_words
+from stream.core.severity import SEVERITIES, severity_class, severity_words
 from stream.operators.base import Context
 from stream.operators.index.operator import Index
 
@@ -46,17 +49,83 @@ def test_a_headline_from_beats_alone_says_what_it_can_miss():
 
 @pytest.mark.parametrize(("per_h", "noted"), [(3, True), (14, True), (16, False)])
 def test_a_model_two_classes_below_the_dips_says_so(per_h, noted):
-    frame = Frame.of(spo2_clean=np.full(3600, 96))
-    for onset in range(0, 3600, 30):
-        frame.evidence += [Evidence(name, onset + 30, onset, 30, per_h / 120) for name in ("spo2", "odi3")]
-        if onset % 120 == 0:
-            frame.emit(
-                "event", onset + 20, kind="desaturation", onset=onset, duration=15, spo2_drop=3, spo2_nadir=93
-            )
-    Index().process(frame)
-    last = frame.records[-1]
+    last = dipping("spo2", per_h)
     assert (last["odi3"], last["ahi_source"]) == (30, "spo2")
     assert ("far more frequent" in last.get("ahi_note", "")) == noted
+
+
+def dipping(method, per_h, dips_per_h=30, rule="3%"):
+    frame = Frame.of(spo2_clean=np.full(3600, 96))
+    frame.notes.append((1, "hypopnea_rule", rule))
+    for onset in range(0, 3600, 30):
+        frame.evidence += [Evidence(name, onset + 30, onset, 30, per_h / 120) for name in (method, "odi3")]
+        if onset % (3600 // dips_per_h) == 0:
+            fall = {"onset": onset, "duration": 15, "spo2_drop": 3, "spo2_nadir": 93}
+            frame.emit("event", onset + 20, kind="desaturation", **fall)
+    Index().process(frame)
+    return frame.records[-1]
+
+
+@pytest.mark.parametrize(("per_h", "dips_per_h"), [(0.5, 40), (1.2, 20), (6, 24), (16, 60)])
+def test_quiet_breathing_against_many_dips_is_remarked_and_never_reads_as_normal(per_h, dips_per_h):
+    last = dipping("polygraphy", per_h, dips_per_h)
+    assert "Check that the breathing sensor" in last["ahi_note"]
+    assert last["ahi_high"] >= last["odi3"] == dips_per_h
+    assert last["severity_high"] in ("moderate", "severe")
+
+
+def test_breathing_that_explains_the_dips_is_not_remarked():
+    assert "ahi_note" not in dipping("polygraphy", 20)
+    assert "ahi_note" not in dipping("polygraphy", 0, rule="4%")
+
+
+@pytest.mark.parametrize(
+    ("seconds", "per_h", "words"),
+    [(2280, 16, " to "), (28800, 1, "normal"), (28800, 60, "severe"), (28800, 15, "mild to moderate")],
+)
+def test_one_class_is_named_only_when_the_interval_lies_in_it(seconds, per_h, words):
+    final = indexes(seconds, ("polygraphy", 0, seconds, per_h, 0))[0][-1]
+    ends = [SEVERITIES[severity_class(final[end], "adult")] for end in ("ahi_low", "ahi_high")]
+    assert [final["severity_low"], final["severity_high"]] == ends
+    assert words in severity_words(final)
+    assert (" to " in words) == (" to " in severity_words(final))
+    stored_earlier = {key: value for key, value in final.items() if not key.startswith("severity_")}
+    assert severity_words(stored_earlier) == severity_words(final)
+
+
+def test_counted_events_have_a_narrow_interval_early_on():
+    final = indexes(1200, ("polygraphy", 0, 1200, 33, 0))[0][-1]
+    assert final["ahi_low"] > 10 and final["ahi_high"] < 60
+
+
+def test_the_record_names_its_rule():
+    frame = Frame(0, 900, {})
+    frame.evidence = [Evidence("polygraphy", at + 30, at, 30, 0) for at in range(0, 900, 30)]
+    frame.notes.append((1, "hypopnea_rule", "4%"))
+    Index().process(frame)
+    assert frame.records[-1]["ahi_rule"] == "4%"
+    assert rule_words(frame.records[-1]).startswith("Counts apneas, and hypopneas with an oxygen dip of 4%")
+    assert rule_words(dipping("spo2", 20)).startswith(
+        "Estimates apneas, and hypopneas with an oxygen dip of 3%"
+    )
+
+
+def test_a_burden_without_breathing_is_labelled():
+    assert burden_words(dipping("polygraphy", 20)) is None
+    assert dipping("spo2", 20)["hypoxic_burden_source"] == "desaturations"
+    assert "without breathing sensors" in burden_words(dipping("spo2", 20))
+
+
+@pytest.mark.parametrize(("per_h", "words"), [(10, "well below"), (25, None), (44, None), (50, "well above")])
+def test_an_index_far_from_the_dips_is_explained(per_h, words):
+    sentence = ahi_against_odi(dipping("spo2", per_h))
+    assert sentence is None if words is None else words in sentence
+
+
+def test_a_ranking_from_before_the_pulse_model_is_kept():
+    night = simulate(duration_s=900, roles=("spo2", "pulse"))
+    ranking = {"index": {"ranking": ["polygraphy", "fused", "spo2", "odi3", "ecg"]}}
+    assert list(score(night, Config(ranking)))[-1]["ahi_source"] == "spo2"
 
 
 def test_lost_hours_count_neither_as_time_nor_as_calm():
@@ -74,6 +143,7 @@ def test_a_child_is_scored_by_rules_and_by_lower_thresholds():
     stretches = ("odi3", 0, 3600, 6, 0), ("spo2", 0, 3600, 3, 56)
     child, adult = indexes(3600, *stretches, profile="child")[0][-1], indexes(3600, *stretches)[0][-1]
     assert (child["ahi"], child["severity"], child["ahi_low"]) == (6, "moderate", None)
+    assert severity_words(child) == "moderate (uncertain)"
     assert (adult["ahi"], adult["severity"]) == (3, "normal")
 
 
@@ -160,3 +230,9 @@ def test_too_little_signal_gives_null_not_zero(spo2):
         "hypoxic_burden",
     )
     assert [final[key] for key in unknown] == [None] * len(unknown)
+    assert final["ahi_note"].startswith("No AHI.")
+
+
+def test_readings_a_minute_apart_say_why_they_give_no_index():
+    spo2 = np.where(np.arange(7200) % 60, 0, cycles(60, 8))
+    assert "too far apart" in final_of(spo2)["ahi_note"]

@@ -15,11 +15,19 @@ from stream.core import snapshot
 from stream.core.frame import Frame
 from stream.core.models import SHIPPED, ModelSet, read_card
 from stream.engine.scoring import outputs_of
+from stream.evaluation.pulse import imitated_pulse
 from stream.operators.base import Context
 from stream.operators.inference.epoch_inputs import CONTEXT_S, LOOK_AHEAD_BLOCKS, READERS
-from stream.operators.inference.epochs import NO_SIGNAL, P_APNEIC, EcgEpochs, FusedEpochs, Spo2Epochs
+from stream.operators.inference.epochs import (
+    NO_SIGNAL,
+    P_APNEIC,
+    EcgEpochs,
+    FusedEpochs,
+    OximeterEpochs,
+    Spo2Epochs,
+)
 
-OPERATORS = [Spo2Epochs, EcgEpochs, FusedEpochs]
+OPERATORS = [Spo2Epochs, OximeterEpochs, EcgEpochs, FusedEpochs]
 DURATION_S = 1345
 
 
@@ -32,12 +40,17 @@ def night(rate_per_h=40):
     return spo2, np.concatenate([frame.beats for frame in frames])
 
 
+def pulse_of(beats):
+    return imitated_pulse(beats[:, 0], beats[:, 1], DURATION_S, np.random.default_rng(0))
+
+
 def play(kind, spo2, beats, frame_s=10**6, start=0, restart=False, shed=(), context=None):
     """Everything that an operator says: records, evidence and notes."""
     operator, said = kind(None, context), ([], [], [])
+    pulse = pulse_of(beats)
     edges = [*range(start, len(spo2), frame_s), len(spo2), len(spo2)]
     for first, end in zip(edges, edges[1:], strict=False):  # noqa: RUF007
-        frame = Frame(first, end, {"spo2_clean": spo2[first:end]})
+        frame = Frame(first, end, {"spo2_clean": spo2[first:end], "pulse_clean": pulse[first:end]})
         frame.beats = beats[(beats[:, 2] > first) & (beats[:, 2] <= end)]
         frame.final, frame.shed = first == end, first in shed
         operator.run(frame)
@@ -68,7 +81,7 @@ def test_frame_length_and_restarts_change_nothing(kind):
     assert play(kind, *gappy(), frame_s=37, restart=True) == whole
 
 
-@pytest.mark.parametrize("name", sorted(READERS.keys() - {"oximeter"}))
+@pytest.mark.parametrize("name", READERS)
 def test_outputs_are_bit_identical_for_any_batch_and_length(name):
     model = ModelSet().get(name, READERS[name].features)
     signal = (
@@ -91,12 +104,15 @@ def test_live_scoring_matches_the_inputs_of_training(kind):
     reader = READERS[kind.model_name]
     model = ModelSet().get(kind.model_name, kind.features)
     blank = np.zeros((1, model.card.inputs["memory"][1]), "f4")
-    scores = model.run({"signal": reader.night(DURATION_S, *night())[None], "memory": blank})["scores"]
+    rows = reader.night(DURATION_S, *night(), pulse_of(night()[1]))
+    scores = model.run({"signal": rows[None], "memory": blank})["scores"]
     wanted = [round(p, 4) for p in scores[0, LOOK_AHEAD_BLOCKS:, P_APNEIC].tolist()]
     assert [record["p_apneic"] for record in epochs(play(kind, *night(), frame_s=7)[0])] == wanted
 
 
-@pytest.mark.parametrize(("kind", "delay_s"), [(Spo2Epochs, 56), (EcgEpochs, 57), (FusedEpochs, 59)])
+@pytest.mark.parametrize(
+    ("kind", "delay_s"), [(OximeterEpochs, 55), (Spo2Epochs, 56), (EcgEpochs, 57), (FusedEpochs, 59)]
+)
 def test_every_whole_epoch_is_decided_within_a_minute(kind, delay_s):
     found = [(r["onset"], r["duration"], r["decided_at"]) for r in epochs(play(kind, *night())[0])]
     assert found == [(at, 30, min(at + 30 + delay_s, DURATION_S)) for at in range(0, DURATION_S - 29, 30)]
@@ -126,6 +142,7 @@ def test_a_sensor_may_join_at_any_second(kind, start, frame_s):
     [
         (Spo2Epochs, [300, 330, 360]),
         (EcgEpochs, [690, 720, 750, 780]),
+        (OximeterEpochs, [300, 330, 360, 720, 750]),
         (FusedEpochs, [300, 330, 360, 690, 720, 750, 780]),
     ],
 )

@@ -1,3 +1,4 @@
+import csv
 import json
 
 import pytest
@@ -8,8 +9,8 @@ from replay.errors import InputError
 from stream.core.models import SHIPPED, ModelSet
 from stream.operators.inference.interval import ErrorBand, bounds
 
-METHODS = ("spo2", "ecg", "fused", "odi3", "polygraphy")
-SHIPPED_SETS = [ModelSet([folder]) for folder in (SHIPPED, *sorted(SHIPPED.glob("folds/*")))]
+METHODS = ("spo2", "oximeter", "ecg", "fused", "odi3", "polygraphy")
+SHIPPED_SETS = [ModelSet([folder, SHIPPED]) for folder in (SHIPPED, *sorted(SHIPPED.glob("folds/*")))]
 
 
 @given(st.sampled_from(SHIPPED_SETS), st.sampled_from(METHODS), st.floats(0, 200), st.floats(0.02, 80))
@@ -18,6 +19,23 @@ def test_the_interval_holds_the_estimate_and_narrows(models, method, ahi, hours)
     later_low, later_high = bounds(models, method, ahi, 2 * hours)
     assert 0 <= low <= later_low <= ahi <= later_high <= high
     assert later_high - later_low < high - low
+
+
+def test_a_method_that_reads_low_is_widened_upward_only():
+    band = ErrorBand(floor=1, early=0, floor_above=2)
+    assert band.bounds(8, 1) == (3, 24)
+    assert band.chances(8, 1, (3, 24)) == pytest.approx([0.05, 0.9, 0.05])
+
+
+@pytest.mark.parametrize("method", ["spo2", "oximeter", "fused"])
+def test_an_oximeters_interval_holds_what_laboratories_report_even_where_the_model_finds_nothing(
+    shared, method
+):
+    with (shared / "tables" / "odi-vs-ahi.csv").open() as file:
+        rows = [(row["hospital"], float(row["odi3"]), float(row["ahi"])) for row in csv.DictReader(file)]
+    for hospital in ("Boston", "Athens"):
+        ends = [(*bounds(ModelSet(), method, 0, 8, odi3), ahi) for at, odi3, ahi in rows if at == hospital]
+        assert sum(low <= ahi <= high for low, high, ahi in ends) >= 0.85 * len(ends)
 
 
 def test_without_a_calibration_or_signal_there_is_none():
@@ -48,7 +66,7 @@ def test_a_users_file_replaces_only_the_methods_that_it_has(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("{", "unusable"), ('{"methods": {"odi3": {}}}', "unusable"), ('{"format": 2, "methods": {}}', "newer")],
+    [("{", "unusable"), ('{"methods": {"odi3": {}}}', "unusable"), ('{"format": 3, "methods": {}}', "newer")],
 )
 def test_a_bad_file_is_refused(tmp_path, text, message):
     (tmp_path / "interval.json").write_text(text)
