@@ -142,7 +142,7 @@ def test_a_sensor_may_join_at_any_second(kind, start, frame_s):
     [
         (Spo2Epochs, [300, 330, 360]),
         (EcgEpochs, [690, 720, 750, 780]),
-        (OximeterEpochs, [300, 330, 360, 720, 750]),
+        (OximeterEpochs, [300, 330, 360, 720, 750, 780]),
         (FusedEpochs, [300, 330, 360, 690, 720, 750, 780]),
     ],
 )
