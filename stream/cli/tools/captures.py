@@ -34,8 +34,9 @@ class Capture:
         self.profiles: dict[str | None, str] = {}
         #: Only `run` writes a start, and then also what its watchdog decided.
         self.recorded_live = False
-        self.duration_s, before = 0.0, math.inf
+        self.duration_s, self.began, before = 0.0, math.inf, math.inf
         for line in read_capture(path):
+            self.began = min(self.began, line.t)
             self.beds.setdefault(line.bed, as_bed_name(line.bed) if line.bed else _named_after(path))
             self.recorded_live |= line.event == "start"
             if line.profile:
@@ -110,10 +111,13 @@ class CaptureSource(Source):
         paths: Sequence[Path],
         config: Config,
         speed: float | None = None,
-        taken: Sequence[str] = (),
+        taken: Sequence[str] | None = (),
         bed: str | None = None,
     ) -> None:
-        """`taken` are the beds of the replay's other files. With `bed`, every night is that bed's."""
+        """`taken` are the beds of the replay's other files, or None if namesakes are nights of one bed.
+
+        With `bed`, every night is that bed's.
+        """
         #: By bed: why its capture could not be scored.
         self.errors: dict[str, str] = {}
         self._first: Source | None = None
@@ -126,24 +130,24 @@ class CaptureSource(Source):
                 self._captures.append(Capture(path))
             except InputError as error:
                 self.errors[_named_after(path)] = str(error)
-        self.beds = self._name_beds(set(taken), bed)
+        self._captures.sort(key=lambda capture: capture.began)
+        self.beds = self._name_beds(taken, bed)
         self.duration_s = sum(capture.duration_s for capture in self._captures)
         profiles = {c.beds[b]: {"profile": p} for c in self._captures for b, p in c.profiles.items()}
         as_live = {} if "profile" in config.tables else {"beds": profiles}
         self.config = Config(merged(as_live, config.tables), source=config.source)
 
-    def _name_beds(self, taken: set[str], only: str | None) -> list[str]:
-        names = []
+    def _name_beds(self, taken: Sequence[str] | None, only: str | None) -> list[str]:
+        names: list[str] = []
         for capture in self._captures:
             for key, name in capture.beds.items():
                 unique, number = name, 1
-                while unique in taken:
+                while taken is not None and unique in (*taken, *names):
                     unique = f"{name[:56]}-{(number := number + 1)}"
                 if only and len(capture.beds) == 1:
                     unique = only
                 elif unique != name:
                     log.info("%s is bed %s, since another file has its name", capture.path, unique)
-                taken.add(unique)
                 names.append(unique)
                 capture.beds[key] = unique
         return names
