@@ -15,6 +15,7 @@ from replay.clock import unix_time, zone
 from replay.errors import InputError
 from replay.machine import MachineScore
 from replay.moments import parse_moment
+from replay.readings import readable
 from replay.roles import ROLES, UNITS
 from replay.signal_names import listed
 
@@ -22,6 +23,8 @@ PLACEHOLDER_START = 946_767_600.0  # 2000-01-01T23:00:00Z, for files that hold n
 MAX_DURATION_S = 31 * 86_400
 MAX_RATE_HZ = 50_000
 MAX_STEP_S = 15  # slower samples miss whole desaturations, and would give a falsely low index
+LONG_HOLD_S = 180  # in a log of changes, a longer silence may be an outage
+NOTED_HOLD_SHARE = 0.05  # less of a night in such silences hardly moves its index
 BLOCK_S = 120.0  # short slices are cut from blocks of about this length
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 # Words in an EDF header's recording field. EDF has no missing value, so in the files that we write a
@@ -125,6 +128,23 @@ def too_slow(role: str, rate_hz: float) -> str | None:
     return f"is sampled at {rate_hz:.3g} Hz, and {role} needs {ROLES[role].min_rate_hz} Hz or more"
 
 
+def _held_note(runs: Sequence[Run]) -> str | None:
+    stood = [np.zeros(0)]
+    for run in (run for run in runs if run.role == "spo2" and len(run.values)):
+        firsts = np.flatnonzero(np.diff(run.values, prepend=np.nan) != 0)
+        lengths_s = np.diff(firsts, append=len(run.values)) / run.rate_hz
+        stood.append(lengths_s[readable("spo2", run.values[firsts])])
+    stood_s = np.concatenate(stood)
+    long_s = stood_s[stood_s > LONG_HOLD_S].sum()
+    if long_s <= NOTED_HOLD_SHARE * stood_s.sum():
+        return None
+    return (
+        f"Only changes of SpO2 were logged, and {long_s / stood_s.sum():.0%} of the time "
+        f"({long_s / 60:.0f} min) lies in silences of over {LONG_HOLD_S // 60} min, which count as a steady "
+        "reading. If the oximeter was off or out of reach then, the index is too low."
+    )
+
+
 def bed_name(path: Path) -> str:
     return path.name.lstrip(".").split(".")[0] or "bed"
 
@@ -144,6 +164,10 @@ class Recording(ABC):
         #: The labels of the signals that have no role.
         self.unused: list[str] = []
         self.machine: MachineScore | None = None
+        #: Says that several nights are taken as one.
+        self.pooled: str | None = None
+        #: Whether SpO2 comes from a log of changes, which cannot tell a steady reading from an outage.
+        self.held = False
 
     def index_fields(self) -> dict[str, Any]:
         """What the files add to the night's final index. `unused_note` is for a night without an AHI."""
@@ -152,6 +176,9 @@ class Recording(ABC):
             fields["unused_note"] = (
                 f"Not used: {listed(self.unused, 12)}. To give one a role, use --channel ROLE=LABEL."
             )
+        notes = [self.pooled, _held_note(self.runs(0, self.duration_s)) if self.held else None]
+        if any(notes):
+            fields["file_note"] = " ".join(filter(None, notes))
         return fields
 
     def set_clock(self, clock: datetime, timezone: str | None, dated: bool = True) -> None:

@@ -12,6 +12,7 @@ from replay.errors import InputError
 from replay.moments import Offset, parse_moment
 from replay.parts import Excerpt
 from replay.readings import readable
+from replay.roles import UNITS
 
 #: A break this long ends a sleep.
 AWAKE_S = 4 * HOUR_S
@@ -61,13 +62,14 @@ def _with_signal(recording: Recording) -> Iterator[Span]:
     """Some devices go on writing lost readings, or a flat line, all day."""
     for piece in recording.slices(_SCAN_S):
         for role, t, rate_hz, values, times in piece.chunks:
-            usable = np.flatnonzero(readable(role, values))
-            if not len(usable) or (role not in ("spo2", "pulse", "rr") and not np.ptp(values[usable])):
+            usable = readable(role, values)
+            low, high = int(usable.argmax()), len(usable) - int(usable[::-1].argmax())
+            if not (usable if role in UNITS else usable & (values != values[low])).any():
                 continue
             if times is None:
-                first, last = t + usable[0] / rate_hz, t + (usable[-1] + 1) / rate_hz
+                first, last = t + low / rate_hz, t + high / rate_hz
             else:
-                first, last = times[usable[0]] - 0.001, times[usable[-1]] + 1
+                first, last = times[low] - 0.001, times[high - 1] + 1
             since_s, until_s = round(first - recording.start, 6), round(last - recording.start, 6)
             yield max(float(since_s), 0.0), min(float(until_s), recording.duration_s)
 

@@ -16,7 +16,7 @@ class Excerpt(Recording):
         super().__init__(whole.name, whole.start + since_s, until_s - since_s, whole.channels)
         self._whole, self._since_s, self._until_s = whole, since_s, until_s
         self.warnings, self.unused = list(whole.warnings), whole.unused
-        self.simulated, self.dated = whole.simulated, whole.dated
+        self.simulated, self.dated, self.held = whole.simulated, whole.dated, whole.held
         self.clock = whole.clock and whole.clock + timedelta(seconds=since_s)
         self.machine = whole.machine and whole.machine.between(since_s, until_s)
 
@@ -40,6 +40,8 @@ class Joined(Recording):
         self.warnings = [warning for part in parts for warning in part.warnings]
         self.unused = list(dict.fromkeys(label for part in parts for label in part.unused))
         self.simulated = any(part.simulated for part in parts)
+        self.held = any(part.held for part in parts)
+        self.pooled = next((part.pooled for part in parts if part.pooled), None)
         self.dated = any(part.dated for part in parts)
         for part, shift_s in self.parts:
             if part.clock and part.dated == self.dated:

@@ -12,6 +12,7 @@ from replay.formats import FORMATS, TEXT, format_of, header_for, open_file
 from replay.labels.files import is_label_file
 from replay.nights import ONE_NIGHT_S, split_nights, trimmed
 from replay.parts import merge
+from replay.sensors import may_have_role, unit_in
 from replay.signal_names import listed
 from replay.text.columns import holds_rows, text_roles
 
@@ -87,23 +88,26 @@ def _bed_files(paths: Iterable[FilePath], options: ReadOptions) -> list[Path]:
 
 def _merged(files: Sequence[Path], options: ReadOptions) -> Recording:
     recording = merge(open_file(path, options) for path in files)
-    if recording.channels.keys() == {"pulse"} and recording.unused and "pulse" not in options.channels:
+    # A strap's log of its pulse also has columns such as "HRV [ms]", and is not at fault.
+    unknown = [label for label in recording.unused if may_have_role(unit_in(label))]
+    if recording.channels.keys() == {"pulse"} and unknown and "pulse" not in options.channels:
         raise InputError(
             f"{files[0]}: only a pulse was found, which gives no index. Not used: "
             f"{listed(recording.unused)}. If one of these is SpO2 or another signal, name it with --channel "
             "ROLE=LABEL, such as "
-            f'--channel "spo2={recording.unused[0][:40]}".'
+            f'--channel "spo2={unknown[0][:40]}".'
         )
     return recording
 
 
 def _as_one(recording: Recording, options: ReadOptions) -> Recording:
     (recording,) = trimmed([recording], options)
-    if recording.duration_s > ONE_NIGHT_S:
-        recording.warnings.append(
-            f"{recording.name} spans {recording.duration_s / DAY_S:.1f} days, which are taken as one night "
-            "with one index. `apneastream replay` gives an index for each night."
+    if recording.duration_s > ONE_NIGHT_S or len(split_nights(recording, options.timezone)) > 1:
+        recording.pooled = (
+            f"The recording spans {recording.duration_s / DAY_S:.1f} days, which are taken as one night with "
+            "one index, so a bad night can hide among good ones. `apneastream replay` scores each night."
         )
+        recording.warnings.append(f"{recording.name}: {recording.pooled}")
     return recording
 
 

@@ -7,12 +7,14 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from replay.base import MAX_STEP_S, Run
+from replay.base import LONG_HOLD_S, MAX_STEP_S, Run
 from replay.roles import UNITS
 
 GAP_STEPS = 2.5  # rows further apart than this many sample periods have a gap between them
 #: In a log of changes, a longer silence means that the device was off.
 MAX_HOLD_S = 1800
+#: Repeats that come more often than this are regular samples.
+MIN_HEARTBEAT_S = 5
 #: Stamps taken on arrival are this much later at one time than at another, without any sample being lost.
 JITTER_S = 0.25
 #: A radio link catches up within this time.
@@ -60,7 +62,7 @@ def regular_runs(times_s: np.ndarray, values: Mapping[str, np.ndarray], rate_hz:
     return runs
 
 
-def logs_changes(times_s: np.ndarray, values: Mapping[str, np.ndarray]) -> bool:
+def _logs_changes(times_s: np.ndarray, values: Mapping[str, np.ndarray]) -> bool:
     """Whether readings were written only when they changed.
 
     Then the steps are uneven, and a row that follows closely never repeats the one before.
@@ -72,8 +74,7 @@ def logs_changes(times_s: np.ndarray, values: Mapping[str, np.ndarray]) -> bool:
         or not JITTER_S < np.quantile(steps_s, 0.15) <= MAX_STEP_S
     ):
         return False
-    repeats = np.all([np.diff(np.nan_to_num(column, nan=-1)) == 0 for column in values.values()], axis=0)
-    repeated = np.mean(repeats[steps_s <= np.median(steps_s)])
+    repeated = np.mean(_repeats(values)[steps_s <= np.median(steps_s)])
     longer_s = steps_s[steps_s > 1.75 * np.quantile(steps_s, 0.15)]
     # Some loggers also repeat a reading every minute or so. Then only the lack of a usual step tells.
     if len(longer_s) < max(0.05 * len(steps_s), 4) or repeated > (
@@ -82,6 +83,37 @@ def logs_changes(times_s: np.ndarray, values: Mapping[str, np.ndarray]) -> bool:
         return False
     uneven = np.abs(longer_s / np.median(longer_s) - 1) > 0.3
     return bool(np.count_nonzero(uneven) > 1)
+
+
+def _repeats(values: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.all([np.diff(np.nan_to_num(column, nan=-1)) == 0 for column in values.values()], axis=0)
+
+
+def _heartbeat_s(times_s: np.ndarray, values: Mapping[str, np.ndarray]) -> float | None:
+    """How often a log of changes repeats a steady reading, by a fixed clock or after its last row.
+
+    Such a log's repeats keep that beat, while its changes come at any time in between.
+    """
+    if not values.keys() <= UNITS.keys() or not np.count_nonzero(repeats := _repeats(values)) > 10:
+        return None
+    steps_s = np.diff(times_s)
+    for waits_s in (steps_s[repeats], np.diff(times_s[1:][repeats])):
+        beat_s = float(np.quantile(waits_s, 0.2, method="lower"))  # a change can take a repeat's place
+        if MIN_HEARTBEAT_S <= beat_s <= MAX_HOLD_S:
+            off_s = np.abs(waits_s - np.maximum((waits_s / beat_s).round(), 1) * beat_s)
+            soon = np.count_nonzero(steps_s[~repeats] <= min(beat_s / 2, MAX_STEP_S))
+            if np.mean(off_s <= JITTER_S + beat_s / 20) > 0.9 and soon > 4 + np.count_nonzero(~repeats) / 5:
+                return beat_s
+    return None
+
+
+def change_hold_s(times_s: np.ndarray, values: Mapping[str, np.ndarray]) -> float | None:
+    """How long a reading may stand, if this is a log of changes. MAX_HOLD_S when nothing shows an outage."""
+    beat_s = _heartbeat_s(times_s, values)
+    if not beat_s and not _logs_changes(times_s, values):
+        return None
+    watched = "pulse" in values and shows_outages(times_s, values["pulse"])
+    return min(GAP_STEPS * (beat_s or math.inf), LONG_HOLD_S if watched else MAX_HOLD_S)
 
 
 def held_runs(
@@ -98,6 +130,27 @@ def held_runs(
         rows = first + seconds.searchsorted(np.arange(last_s + 1), "right") - 1
         runs += [Run(role, float(times_s[first]), 1.0, column[rows]) for role, column in values.items()]
     return runs
+
+
+def shows_outages(times_s: np.ndarray, pulse: np.ndarray) -> bool:
+    """Whether a logged pulse changes so often that a long silence must be an outage.
+
+    A healthy sleeper's SpO2 can stand still for half an hour, but a pulse cannot.
+    """
+    steps_s = np.diff(times_s[1:][np.abs(np.diff(pulse)) > 0])
+    return bool(len(steps_s) > 10 and np.quantile(steps_s, 0.9) <= LONG_HOLD_S / 6)
+
+
+def without_silences(runs: list[Run], times_s: np.ndarray) -> list[Run]:
+    """Held runs, with lost readings wherever the log has no row at all for long."""
+    silent = np.append(np.diff(times_s) > LONG_HOLD_S, False)
+    kept = []
+    for run in runs:
+        at_s = run.origin_s + np.arange(len(run.values))
+        rows = np.maximum(times_s.searchsorted(at_s + 0.5) - 1, 0)
+        lost = silent[rows] & (at_s > times_s[rows] + 0.5)
+        kept.append(run._replace(values=np.where(lost, np.float32(np.nan), run.values)))
+    return kept
 
 
 def _rough_step_s(times_s: np.ndarray) -> float:

@@ -111,9 +111,19 @@ def rate_fault(role: str, rate_hz: float) -> str | None:
     return too_slow(role, rate_hz)
 
 
+def _quantity(unit: str) -> str | None:
+    unit = unit.strip().casefold()
+    return next((each for each, (units, _) in _QUANTITIES.items() if re.fullmatch(units, unit)), None)
+
+
+def may_have_role(unit: str) -> bool:
+    """Whether a signal in this unit could be SpO2 or a waveform."""
+    quantity = _quantity(unit)
+    return not quantity or bool(set(_QUANTITIES[quantity][1]) - {"pulse", "rr"})
+
+
 def _misfit(role: str, name: str, sensor: Sensor, others: Sequence[Sensor], values: Values) -> str | None:
-    unit = sensor.unit.strip().casefold()
-    quantity = next((each for each, (units, _) in _QUANTITIES.items() if re.fullmatch(units, unit)), None)
+    quantity = _quantity(sensor.unit)
     # Amplifiers and converters give every input their own unit, also an oximeter's.
     excused = role == "spo2" and quantity == "voltage" and recognise(name) == (role, 0)
     if (
@@ -133,6 +143,8 @@ def _misfit(role: str, name: str, sensor: Sensor, others: Sequence[Sensor], valu
     if role == "flow" and not _NAMES_AIRFLOW.search(f"{words(name)} {kind}"):
         if "temperature" in (quantity, *kinds) or _within(values, *SKIN_CELSIUS) > 0.95:
             return "is a temperature, and nothing says that it is taken in the breath"
+    elif role in ("thorax", "abdomen", "ecg") and re.search(r"\btemp(erature)?\b", words(name)):
+        return "is a temperature"
     elif role == "spo2" and words(name) == "o 2":
         among_electrodes = "eeg" in kind or any(_ELECTRODES.fullmatch(words(each.label)) for each in others)
         like_eeg = _swings(values) if values else sensor.rate_hz > WAVEFORM_HZ

@@ -38,14 +38,14 @@ _PATTERNS = {
         r"^((r ?r ?i?|ibi|ppi)( ?(interval[sl]?e?|values?|list)|s)?|(pp|nn|(inter ?)?beat) ?intervals?)"
         r"( (ms|msec|s|sec|seconds))?$",
     ),
-    "ecg": (r"\be[ck]g ?(ii|2)\b", r"\be[ck]g[ilr]*\b", r"^(ml ?i{1,3}|lead i{1,3}|ii|v [1-6])$"),
+    "ecg": (r"\be[ck]g ?(ii|2)\b", r"\be[ck]g[ilr]*\b", r"^(ml ?i{1,3}|mcl 1|lead i{1,3}|ii|v [1-6])$"),
     "flow": (
         r"\b(nasal ?p(res(s(ure)?)?)?|n ?press?|cann?ula|p ?flow|ptaf|(nasal|resp) ?flow)\b",
-        r"\b(air ?)?(flow|lfow|flw)\b|\b(flujo|fluss|flux)\b",
-        r"\b(therm(ist\w*|o|ocouple|al)?|new ?air|resp n|(oro ?)?nasal)\b",
+        r"\b(air ?)?(flow|lfow|flw)\b|\b(flujo|(atem)?fluss|flusso|flux)\b",
+        r"\b(therm(ist\w*|o|ocouple|al)?|termistore?|new ?air|resp n|(oro ?)?nasal)\b",
     ),
-    "thorax": (r"\b(thor(a|ax|ac\w*)?( ?res)?|tho|thx|torax|chest|rib ?cage|resp c)\b",),
-    "abdomen": (r"\b(abd(o|m|om\w*)?( ?res)?|resp a)\b",),
+    "thorax": (r"\b(thor(a|ax|ac\w*)?( ?res)?|tho|thx|torax|torac(e|ico)|chest|rib ?cage|resp c)\b",),
+    "abdomen": (r"\b(abd(o|m|om\w*)?( ?res)?|add+ome|resp a)\b",),
 }
 _COMPILED = {role: list(map(pattern, patterns)) for role, patterns in _PATTERNS.items()}
 # These carry a role's name without being its signal: "SpO2 Reminder", "Pulse Wave", "ecg_noise".
@@ -56,6 +56,7 @@ _DERIVED = pattern(
     r"noise|snr|artifacts?|artefacts?|errors?|unreliable|battery|rssi|threshold|zone|gain|count(er)?|"
     r"std|rms|sdnn|rmssd|perfusion|concentration|inspired|tissue|cerebral|muscle|venous|fetal|"
     r"acc(el\w*)?|gyro\w*|skin|body|ambient|position|pr interval|"
+    r"phase|target|settings?|derived resp\w*|et ?co 2|resp ?rate|"
     r"reminder|\w*erinnerung|rappel|recordatorio|promemoria|lembrete|aviso|herinnering|przypomnienie)\b"
     r"|напомин|нагадув|提醒|リマインダ|通知|알림"
 )

@@ -18,7 +18,7 @@ from replay.nights import sleeps
 from replay.parts import Excerpt, Joined
 from replay.readings import readable
 
-_SESSION_FILE = re.compile(r"\d{8}_\d{6}_([A-Z][A-Z\d]{2})\.(edf|crc)", re.IGNORECASE)
+_SESSION_FILE = re.compile(r"\d{8}_\d{6}_([A-Z][A-Z\d]{2})\.(edf|crc)(\.gz)?", re.IGNORECASE)
 _FLOW, _OXIMETRY, _EVENTS = ("BRP",), ("SAD", "SA2"), ("EVE",)
 #: The files of one session are stamped some seconds apart.
 _STAMPS_DIFFER_S = 120
@@ -41,7 +41,9 @@ def card_name(card: Path) -> str:
 def _of_kind(paths: Sequence[Path], kinds: Sequence[str]) -> list[Path]:
     named = ((path, _SESSION_FILE.fullmatch(path.name)) for path in paths)
     found = {
-        p.name: p for p, parts in named if parts and parts[1].upper() in kinds and parts[2].lower() == "edf"
+        p.name[:19]: p
+        for p, parts in named
+        if parts and parts[1].upper() in kinds and parts[2].lower() == "edf"
     }
     return [found[name] for name in sorted(found)]
 

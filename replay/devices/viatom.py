@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from replay.base import ReadOptions, Recording
+from replay.clock import DAY_S
 from replay.devices.oximeter import LOST, clock_of, oximetry, truncated
 from replay.errors import InputError
 from replay.text.table import check_size, read_bytes
@@ -37,6 +38,9 @@ def open_viatom(path: Path, options: ReadOptions) -> Recording:
         return _open_ring_s(path, raw, options)
     _, *fields, size, duration_s = _HEADER.unpack_from(raw)
     count = (len(raw) - _HEADER_BYTES) // _SAMPLE_BYTES
+    if duration_s > DAY_S and not _step_s(duration_s, count):
+        # Some rings keep the time asleep in the upper two bytes.
+        duration_s &= 0xFFFF
     rows = np.frombuffer(raw, np.uint8, count * _SAMPLE_BYTES, _HEADER_BYTES).reshape(count, _SAMPLE_BYTES)
     spo2, pulse = np.where(rows[:, 2] == 0, rows[:, :2].T, LOST)
     # The size is not always the file's, so it counts only when the samples do not fit the length.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay.base import (
+    LONG_HOLD_S,
     MAX_DURATION_S,
     MAX_STEP_S,
     PLACEHOLDER_START,
@@ -25,12 +26,11 @@ from replay.errors import InputError
 from replay.readings import in_percent, stretches_of
 from replay.roles import ROLES, UNITS
 from replay.sampling import (
-    MAX_HOLD_S,
     beats_run,
+    change_hold_s,
     even_times,
     held_runs,
     in_ms,
-    logs_changes,
     regular_runs,
     stamped_on_arrival,
     usual_rate_hz,
@@ -146,6 +146,8 @@ def open_xdf(path: Path, options: ReadOptions) -> Recording:
     start = zero - lead_s if _UNIX_FROM_S < zero < 7 * _UNIX_FROM_S else _start(header, options)
     recording = RunRecording(bed_name(path), start or PLACEHOLDER_START, channels, runs)
     recording.dated, recording.warnings, recording.unused = bool(start), choice.warnings, choice.unused
+    if (spo2 := chosen.get("spo2")) and not spo2.sensor.rate_hz:
+        recording.held = (change_hold_s(spo2.times, {"spo2": spo2.values}) or 0) > LONG_HOLD_S
     return recording
 
 
@@ -174,4 +176,4 @@ def _runs(role: str, signal: _Signal, zero: float) -> list[Run]:
         times_s = np.maximum.accumulate(even_times(times_s, sensor.rate_hz))
         return regular_runs(times_s, {role: values}, sensor.rate_hz or usual_rate_hz(times_s))
     times_s, readings = np.maximum.accumulate(times_s), {role: values}
-    return held_runs(times_s, readings, MAX_HOLD_S if logs_changes(times_s, readings) else MAX_STEP_S)
+    return held_runs(times_s, readings, change_hold_s(times_s, readings) or MAX_STEP_S)

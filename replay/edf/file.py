@@ -1,9 +1,12 @@
 """The bytes of EDF, EDF+ and BDF: a lenient header, blocks of records, and annotations."""
 
+import gzip
 import math
 import re
+import zlib
 from collections.abc import Iterator
 from datetime import date, datetime, time
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +19,8 @@ from replay.text.table import read_bytes
 
 MAX_SIGNALS = 1024
 MAX_RECORD_BYTES = 64 << 20
+MAX_UNPACKED_BYTES = 64 << 20
+_GZIP = b"\x1f\x8b"
 READ_BYTES = 1 << 20  # per read, so that unused channels cost no memory
 SUFFIXES = (".edf", ".bdf", ".rec", ".wmedf")
 FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
@@ -62,7 +67,8 @@ class EdfFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.warnings: list[str] = []
-        head = read_bytes(path, 256)
+        self._packed = read_bytes(path, len(_GZIP)) == _GZIP
+        head = self._read(256)
         if len(head) < 256 and (not head or looks_like_edf(head)):
             raise self._truncated(f"it has {len(head)} bytes, less than a header")
         count = _number(head[252:256])
@@ -119,6 +125,18 @@ class EdfFile:
                 f"{MAX_DURATION_S // DAY_S}. Export the file again, one night at a time."
             )
 
+    def _read(self, count: int, at: int = 0) -> bytes:
+        return self._unpacked()[at : at + count] if self._packed else read_bytes(self.path, count, at)
+
+    def _unpacked(self) -> bytes:
+        try:
+            raw = _gunzip(self.path, self.path.stat().st_mtime_ns)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{self.path}: cannot be unpacked ({error}). Copy it again.") from None
+        if len(raw) > MAX_UNPACKED_BYTES:
+            raise InputError(f"{self.path}: holds over {MAX_UNPACKED_BYTES >> 20} MiB. Unpack it first.")
+        return raw
+
     def refusal(self, claim: str) -> InputError:
         return InputError(f"{self.path}: the header {claim}. The file is damaged: export it again.")
 
@@ -126,7 +144,7 @@ class EdfFile:
         return InputError(f"{self.path}: the file is truncated: {detail}. Copy or export it again.")
 
     def _signals(self, count: int) -> list[Signal]:
-        raw = read_bytes(self.path, 256 * count, 256)
+        raw = self._read(256 * count, 256)
         if len(raw) < 256 * count:
             raise self._truncated(f"it ends inside the header of its {count} signals")
         columns, at = [], 0
@@ -154,7 +172,7 @@ class EdfFile:
         return signals
 
     def _count_records(self, claimed: float, header_bytes: float) -> int:
-        size = self.path.stat().st_size
+        size = len(self._unpacked()) if self._packed else self.path.stat().st_size
         if not self.record_bytes:
             return 0
         # Some writers pad the header, others misstate its length: believe it when the size agrees.
@@ -185,7 +203,7 @@ class EdfFile:
         step = max(READ_BYTES // max(self.record_bytes, 1), 1)
         for index in range(first, stop, step):
             size = min(step, stop - index) * self.record_bytes
-            raw = read_bytes(self.path, size, self.data_at + index * self.record_bytes)
+            raw = self._read(size, self.data_at + index * self.record_bytes)
             if len(raw) < size:
                 raise self._truncated("it became shorter while it was read")
             yield np.frombuffer(raw, np.uint8).reshape(-1, self.record_bytes)
@@ -221,6 +239,13 @@ class EdfFile:
                 for onset, duration, texts in _ANNOTATION.findall(rows.tobytes()):
                     for text in filter(None, texts.split(b"\x14")):
                         yield Annotation(_number(onset), _number(duration or b"0"), _text(text))
+
+
+@lru_cache(maxsize=4)
+def _gunzip(path: Path, modified_ns: int) -> bytes:
+    """Backups of a ResMed card are packed file by file. Only the few that are being read stay in memory."""
+    with gzip.open(path) as file:
+        return file.read(MAX_UNPACKED_BYTES + 1)
 
 
 def _text(raw: bytes) -> str:

@@ -39,21 +39,27 @@ def candidates(header: list[str], options: ReadOptions) -> dict[int, str]:
 
 
 def _ring_layout(lines: list[str]) -> Layout | None:
-    """A ring app's export in a language whose words are not known here. Its columns are the same in all."""
+    """A ring app's export with words that are not known here. Its columns are the same in every language."""
     if len(lines) < 3 or not all(map(_RING_ROW.match, lines[1:3])) or _RING_ROW.match(lines[0]):
         return None
     names = [trim(name) for name in lines[0].rstrip(", ").split(",")]
-    roles = [(recognise(name) or ("",))[0] for name in names[1:3]]
-    if len(names) < 4 or words(names[0]) == "time" or roles[0] or roles[1] not in ("", "pulse"):
+    roles = [(recognise(name) or ("",))[0] for name in names]
+    if len(names) < 4 or roles[1] not in ("", "spo2") or roles[2] not in ("", "pulse"):
         return None
-    return Layout([names[0], "SpO2", "Pulse", *(f"column {n}" for n in range(4, len(names) + 1))], 0, ",")
+    # The last two columns are the reminders for SpO2 and pulse, whose names can pass for the readings'.
+    reminded = len(names) == 6 and roles[4] in ("", "spo2") and roles[5] in ("", "pulse") and any(roles[4:])
+    if not reminded and (roles[1] or words(names[0]) == "time"):
+        return None
+    spo2, pulse = names[1] if roles[1] else "SpO2", names[2] if roles[2] else "Pulse"
+    return Layout([names[0], spo2, pulse, *(f"column {n}" for n in range(4, len(names) + 1))], 0, ",")
 
 
 def _bare_beats(lines: list[str]) -> Layout | None:
     """A list of beat intervals, with or without a time ahead of each, under no header or a single name."""
-    rows = [
-        (at, text) for at, line in enumerate(lines[:-1] or lines) if (text := trim(line)) and text[0] != "#"
-    ]
+    texts = [re.sub(r"^\[(?=\d)", "", trim(line)) for line in lines[:-1] or lines]
+    if re.fullmatch(r"[\d.]+, ?IBI", texts[0]):  # Empatica's header holds the start time
+        texts[0] = "IBI"
+    rows = [(at, text) for at, text in enumerate(texts) if text and text[0] != "#"]
     title = [text for _, text in rows[:20] if not text[0].isdigit()]
     rows = [(at, text) for at, text in rows if text[0].isdigit()]
     if not rows or (title and (recognise(title[-1].strip(",;")) or ("",))[0] != "rr"):

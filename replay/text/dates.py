@@ -1,5 +1,7 @@
 """Dates and times of day as text."""
 
+# ruff: noqa: RUF001  (months in Greek and Cyrillic letters)
+
 import re
 from datetime import date
 from functools import lru_cache
@@ -9,18 +11,18 @@ from replay.signal_names import words
 
 # In the languages that the ring apps ship in, without accents.
 _MONTHS = (
-    "jan|ene|gen|янв|sty|led|oca",
-    "feb|fev|фев|lut|uno|sub",
-    "mar|mrz|mrt|maa|мар|bre",
-    "apr|abr|avr|апр|kwi|dub|nis",
-    "may|mai|mag|mei|maj|ма[ия]|kve",
-    "jun|juin|giu|июн|cze|cvn|haz",
-    "jul|juil|lug|июл|lip|cvc|tem",
-    "aug|ago|aou|авг|sie|srp|agu",
-    "sep|set|сен|wrz|zar|eyl",
-    "oct|okt|ott|out|окт|paz|rij|eki",
-    "nov|ноя|lis|kas",
-    "dec|dic|dez|des|дек|gru|pro|ara",
+    "jan|ene|gen|янв|sty|led|oca|ian|tammi|січ|ιαν",
+    "feb|fev|фев|lut|uno|sub|helmi|лют|φεβ",
+    "mar(?!ras)|mrz|mrt|maa|мар|bre|бер|μαρ",
+    "apr|abr|avr|апр|kwi|dub|nis|huhti|кві|απρ",
+    "may|mai|mag|mei|maj|ма[ия]|kve|touko|тра|μαι",
+    "jun|juin|giu|июн|cze|cvn|haz|iun|kesa|чер|ιουν",
+    "jul|juil|lug|июл|lip|cvc|tem|iul|heina|лип|ιουλ",
+    "aug|ago|aou|авг|sie|srp|agu|elo|сер|αυγ",
+    "sep|set|сен|wrz|zar|eyl|szep|syys|вер|σεπ",
+    "oct|okt|ott|out|окт|paz|rij|eki|loka|жов|οκτ",
+    "nov|ноя|lis|kas|noi|marras|лис|νοε",
+    "dec|dic|dez|des|дек|gru|pro|ara|joulu|гру|δεκ",
 )
 _AFTER_SECONDS = (
     r"(?P<fraction>[.,]\d{1,9})?\s*(?:(?P<half>[ap])\.?\s*m\b\.?)?"
@@ -89,10 +91,13 @@ def parse_day(text: str, order: str) -> date | None:
     """The date, when it is one. `order` (dmy, mdy or ymd) decides only what the text leaves open."""
     parts = re.findall(r"\d+", text)
     named = [n for word in words(text).split() for n, names in enumerate(_MONTHS, 1) if re.match(names, word)]
+    if numbered := re.search(r"(\d+) ?[月월]", text):
+        parts.remove(numbered[1])
+        named = [int(numbered[1])]
     if len(parts) == 1 and len(parts[0]) == 8:
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
     if named and len(parts) == 2:  # the last name, since "mar" may also be a Tuesday
-        year_first = len(parts[0]) == 4 or (order == "ymd" and len(parts[1]) != 4)
+        year_first = len(parts[0]) == 4 or ((order == "ymd" or "年" in text) and len(parts[1]) != 4)
         parts, order = [parts[0], str(named[-1]), parts[1]], "ymd" if year_first else "dmy"
     if len(parts) != 3:
         return None

@@ -1,12 +1,12 @@
 """An oximeter's export, a logger's samples or a list of beats, in text, as a recording."""
 
 import math
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from replay.base import (
+    LONG_HOLD_S,
     MAX_RATE_HZ,
     MAX_STEP_S,
     SIMULATED_MARK,
@@ -22,7 +22,13 @@ from replay.choice import Choice, choose
 from replay.errors import InputError
 from replay.readings import in_percent, stretches_of
 from replay.roles import ROLES, UNITS
-from replay.sampling import MAX_HOLD_S, even_times, held_runs, logs_changes, regular_runs, usual_rate_hz
+from replay.sampling import (
+    change_hold_s,
+    even_times,
+    held_runs,
+    regular_runs,
+    usual_rate_hz,
+)
 from replay.sensors import Sensor, unit_in
 from replay.signal_names import find_label
 from replay.text.beats import beats_of, not_beats, spell_out, times_of
@@ -67,7 +73,8 @@ def open_text_file(path: Path, options: ReadOptions) -> Recording:
             raise InputError(f"{path}: {complaint} {remedy}")
         timeline.warnings.append(f"{path.name}: {complaint}")
 
-    runs = []
+    runs: list[Run] = []
+    held = False
     if (rr := values.pop("rr", None)) is not None:
         earlier = columns[positions["rr"]].earlier
         beats_s, rr = spell_out(times_s, rr, np.asarray(timeline.lines)[rows], earlier)
@@ -84,7 +91,16 @@ def open_text_file(path: Path, options: ReadOptions) -> Recording:
     if runs and values.keys() == {"pulse"}:  # a strap's own figure, in a row for each beat or packet
         runs += held_runs(times_s, values, MAX_STEP_S)
     elif values:
-        runs += _sampled(times_s, values, resolution_s, timeline)
+        for group_s, group in _by_rate(times_s, values):
+            if resolution_s > 1 or not (hold_s := change_hold_s(group_s, group)):
+                runs += _sampled(group_s, group, resolution_s, timeline)
+                continue
+            held |= "spo2" in group and hold_s > LONG_HOLD_S
+            runs += held_runs(group_s, group, hold_s, times_s[-1])
+            timeline.warnings.append(
+                f"{path.name}: {' and '.join(group)}: only changes seem to be logged, so each reading stands "
+                f"until the next, if that comes within {hold_s / 60:.2g} min."
+            )
     rates_hz = {run.role: run.rate_hz for run in runs}
     for role in values:
         if fault := too_slow(role, rates_hz[role]):
@@ -100,7 +116,7 @@ def open_text_file(path: Path, options: ReadOptions) -> Recording:
     recording.dated, recording.clock, recording.warnings = axis.dated, axis.clock, timeline.warnings
     times = [table.header[at] for at in timeline.columns]
     recording.unused = [name for name in unused if name not in times and not is_time_name(name)]
-    recording.simulated = SIMULATED_MARK in table.title
+    recording.simulated, recording.held = SIMULATED_MARK in table.title, held
     return recording
 
 
@@ -128,7 +144,7 @@ def _as_taken(times_s: np.ndarray, values: Values, resolution_s: float) -> np.nd
         "rr" in values and values.keys() <= UNITS.keys()
     ):  # beats are in order, even where their stamps are not
         return np.maximum.accumulate(times_s) if -1 < np.diff(times_s).min() < 0 else times_s
-    if logs_changes(times_s, values):
+    if change_hold_s(times_s, values):
         return times_s
     if resolution_s:  # equal numbers of rows in each second are shared out later
         counts = np.unique(times_s, return_counts=True)[1]
@@ -138,30 +154,21 @@ def _as_taken(times_s: np.ndarray, values: Values, resolution_s: float) -> np.nd
     return times_s if even_s is times_s else even_s + (times_s[0] - even_s[0])
 
 
-def _sampled(times_s: np.ndarray, values: Values, resolution_s: float, timeline: Timeline) -> Iterator[Run]:
-    name = timeline.table.path.name
-    for group_s, group in _by_rate(times_s, values):
-        if resolution_s <= 1 and logs_changes(group_s, group):
-            timeline.warnings.append(
-                f"{name}: {' and '.join(group)}: only changes seem to be logged, so each reading stands "
-                f"until the next, if that comes within {MAX_HOLD_S // 60} min."
-            )
-            yield from held_runs(group_s, group, MAX_HOLD_S, times_s[-1])
-            continue
-        group_s = _spread(group_s, resolution_s, timeline)
-        rate_hz = usual_rate_hz(group_s)
-        if not 1 / MAX_STEP_S <= rate_hz <= MAX_RATE_HZ:
-            raise InputError(
-                f"{timeline.table.path}: the rows are {1 / rate_hz:g} s apart, and scoring needs one at "
-                f"least every {MAX_STEP_S} s (at most {MAX_RATE_HZ} a second). Export every sample, with "
-                "times as hh:mm:ss or in seconds."
-            )
-        runs = regular_runs(group_s, group, rate_hz)
-        if (gaps := len(runs) // len(group) - 1) > 10 + len(group_s) / 20:
-            timeline.warnings.append(
-                f"{name}: most rows are {1 / rate_hz:g} s apart, so the {gaps} longer steps are read as gaps."
-            )
-        yield from runs
+def _sampled(times_s: np.ndarray, values: Values, resolution_s: float, timeline: Timeline) -> list[Run]:
+    path, times_s = timeline.table.path, _spread(times_s, resolution_s, timeline)
+    rate_hz = usual_rate_hz(times_s)
+    if not 1 / MAX_STEP_S <= rate_hz <= MAX_RATE_HZ:
+        raise InputError(
+            f"{path}: the rows are {1 / rate_hz:g} s apart, and scoring needs one at least every "
+            f"{MAX_STEP_S} s (at most {MAX_RATE_HZ} a second). Export every sample, with times as hh:mm:ss "
+            "or in seconds."
+        )
+    runs = regular_runs(times_s, values, rate_hz)
+    if (gaps := len(runs) // len(values) - 1) > 10 + len(times_s) / 20:
+        timeline.warnings.append(
+            f"{path.name}: most rows are {1 / rate_hz:g} s apart, so the {gaps} longer steps count as gaps."
+        )
+    return runs
 
 
 def _by_rate(times_s: np.ndarray, values: Values) -> list[tuple[np.ndarray, Values]]:
@@ -175,7 +182,7 @@ def _by_rate(times_s: np.ndarray, values: Values) -> list[tuple[np.ndarray, Valu
             step_s = np.median(steps_s)
             if (
                 step_s <= MAX_STEP_S and np.mean(np.abs(steps_s - step_s) < step_s / 4) > 0.8
-            ) or logs_changes(*own):
+            ) or change_hold_s(*own):
                 groups.append(own)
                 continue
         full[role] = column

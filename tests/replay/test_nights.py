@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from replay.errors import InputError
-from replay.recording import ReadOptions, open_night, open_nights
+from replay.recording import ReadOptions, open_night, open_nights, open_recording
 from tests.replay.files import EVENING, assert_same, edf, oximetry, samples, signal, table
 
 NIGHTS = [oximetry(EVENING + timedelta(hours=hours), 900, 4) for hours in (0, 23, 24 * 9)]
@@ -101,3 +101,12 @@ def test_replay_gives_a_result_for_each_night_between_start_and_end(save, cli, o
     finals = [record for record in map(json.loads, done.stdout.splitlines()) if record.get("final")]
     assert done.returncode == 0 and len({record["id"] for record in finals}) == 3
     assert [(record["bed"], record["decided_at"]) for record in finals] == [("all", 1800)] * 3
+
+
+@pytest.mark.parametrize("later_h", [20, 48])
+def test_nights_that_are_taken_as_one_say_so_in_their_index(save, later_h):
+    rows = [oximetry(EVENING + timedelta(hours=hours), count=600) for hours in (0, later_h)]
+    path = save("n.csv", table(rows[0] + rows[1]))
+    pooled = open_recording(path)
+    assert "taken as one night" in pooled.index_fields()["file_note"] and pooled.warnings
+    assert [night.index_fields() for night in open_nights([path])] == [{}, {}]

@@ -31,6 +31,7 @@ FILES = {
     "viatom": (viatom(SPO2, PULSE), 4),
     "viatom at 2 s": (viatom(SPO2, PULSE, 2, version=5), 2),
     "viatom with half its size": (viatom(SPO2, PULSE, 2, size=540), 2),
+    "viatom with its time asleep": (viatom(SPO2, PULSE)[:15] + b"\0\3" + viatom(SPO2, PULSE)[17:], 4),
     "ring s": (ring_s(), 1),
     "contec": (contec(), 1),
     "cms50i": (contec(4), 1),

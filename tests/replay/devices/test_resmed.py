@@ -1,3 +1,4 @@
+import gzip
 from datetime import timedelta
 
 import numpy as np
@@ -7,7 +8,7 @@ from replay.collection import list_nights
 from replay.errors import InputError
 from replay.labels.reference import find_labels
 from replay.recording import ReadOptions, find_recordings, open_night, open_nights, open_recording
-from tests.replay.files import EVENING, edf, samples, signal
+from tests.replay.files import EVENING, assert_same, edf, samples, signal
 
 
 @pytest.fixture
@@ -85,3 +86,19 @@ def test_a_damaged_session_costs_only_itself(card):
     next(card.glob("DATALOG/20260313/20260313_*BRP.edf")).write_bytes(b"")
     nights = open_nights([card])
     assert len(nights) == 3 and "session is left out" in nights[0].warnings[0]
+
+
+def test_a_backup_whose_files_are_gzipped(card):
+    plain = open_nights([card])
+    expected = [(samples(night), night.index_fields()) for night in plain]
+    for number, path in enumerate(sorted(card.glob("DATALOG/*/*.edf"))):
+        path.with_suffix(".edf.gz").write_bytes(gzip.compress(path.read_bytes()))
+        if number % 3:  # the others are there twice
+            path.unlink()
+    for night, (found, fields) in zip(open_nights([card]), expected, strict=True):
+        assert_same(samples(night), found)
+        assert night.index_fields() == fields and not night.warnings
+    last = max(card.glob("DATALOG/*/*BRP.edf.gz"))
+    last.write_bytes(last.read_bytes()[:60])
+    last.with_suffix("").unlink(missing_ok=True)
+    assert "cannot be unpacked" in open_nights([card])[0].warnings[0]

@@ -42,6 +42,18 @@ def test_a_log_of_changes_that_also_repeats_each_minute(read):
     assert samples(read(text))["spo2"][1].tolist() == SPO2.tolist()
 
 
+@pytest.mark.parametrize("beat_s", [10, 30, 60])
+@pytest.mark.parametrize("fixed_clock", [True, False])
+def test_a_steady_sleepers_log_that_is_mostly_repeats(read, beat_s, fixed_clock):
+    spo2, kept = np.append(np.repeat(np.resize([96, 97, 95], 60), np.resize([2, 7, 301, 3], 60)), 90), [0]
+    for n in range(1, len(spo2)):
+        if spo2[n] != spo2[n - 1] or (n if fixed_clock else n - kept[-1]) % beat_s == 0:
+            kept.append(n)
+    rows = list(zip(kept, spo2[kept], strict=True))
+    recording = read(table(rows + [(n + len(spo2) + 600, each) for n, each in rows], "time,spo2", "{},{}"))
+    assert samples(recording)["spo2"][1].tolist() == 2 * spo2.tolist() and not recording.index_fields()
+
+
 def test_hours_without_a_change_are_a_gap(read):
     rows = changes(SPO2)
     rows += [(clock + timedelta(hours=3), spo2) for clock, spo2 in rows]
@@ -225,3 +237,57 @@ def test_text_files_in_a_folder_count_if_they_hold_samples(save, tmp_path):
     save("strap_ACC.txt", table(oximetry(), "time,x,y"))
     save("SHA256SUMS", "00ff  beats.txt\n")
     assert find_recordings([tmp_path]) == [[path] for path in wanted]
+
+
+def test_an_outage_in_a_log_of_changes_is_a_gap_or_is_noted(read):
+    def around(rows):
+        return [row for row in rows if not 600 < (row[0] - EVENING).total_seconds() < 1800]
+
+    busy = 90 + np.cumsum(RNG.random(len(PULSE)) < 0.2) % 7
+    for text in (
+        table(around(changes(busy, PULSE))),
+        history(spo2=around(changes(busy)), pulse=around(changes(PULSE))),
+    ):
+        recording = read(text)
+        times_s, spo2 = samples(recording)["spo2"]
+        assert np.isnan(spo2[(times_s > 601) & (times_s < 1799)]).all()
+        assert np.isfinite(spo2).sum() > len(busy) - 1250 and "file_note" not in recording.index_fields()
+    for text in (table(around(changes(busy)), "time,spo2", "{},{}"), history(spo2=around(changes(busy)))):
+        assert "(20 min)" in read(text).index_fields()["file_note"]
+        assert "file_note" not in read(text, end="9m").index_fields()
+
+
+@pytest.mark.parametrize("device", ["spo2_sensor", "heart_rate_monitor", "pulse_ox"])
+@pytest.mark.parametrize(("spo2", "pulse"), [("spo2", "bpm"), ("oxygen_level", "pulse_rate")])
+def test_an_entity_is_told_by_its_own_name_and_not_its_devices(read, device, spo2, pulse):
+    states = {"wifi_signal": PULSE + 20, "uptime": PULSE, spo2: SPO2, pulse: PULSE}
+    recording = read(history(**{f"{device}_{name}": changes(each) for name, each in states.items()}))
+    labels = [channel.label for channel in recording.channels.values()]
+    assert labels == [f"sensor.{device}_{spo2}", f"sensor.{device}_{pulse}"] and not recording.warnings
+
+
+def test_the_hourly_means_of_purged_days_are_no_readings(read):
+    means = [(EVENING - timedelta(hours=hours, minutes=5), 95.37) for hours in range(60, -1, -1)]
+    assert samples(read(history(spo2=means + changes(SPO2))))["spo2"][1].tolist() == SPO2.tolist()
+    with pytest.raises(InputError, match="hourly means"):
+        read(history(spo2=means))
+
+
+@pytest.mark.parametrize(
+    ("month", "number"), [("3月", 3), ("5월", 5), ("marrask.", 11), ("Μαΐ", 5), ("лист.", 11), ("iun.", 6)]
+)
+def test_a_rings_month_and_reminders_in_other_languages(read, month, number):
+    header = "Aika,Kadar Oksigen,Syke,Liike,SpO2-muistutus,PR-muistutus"
+    recording = read(
+        table(oximetry(datetime(2026, 1, 5, 1)), header, f"{{:%X}} {month} 05 2026,{{}},{{}},0,0,0")
+    )
+    assert recording.clock == datetime(2026, number, 5, 1) and not recording.warnings
+    assert [channel.label for channel in recording.channels.values()] == ["SpO2", "Syke"]
+
+
+def test_more_lists_of_beats_and_a_straps_pulse(read):
+    empatica = table(zip(BEATS_S, RR_MS / 1000, strict=True), "1773444600.000000, IBI", "{:.6f},{:.6f}")
+    for text in (empatica, str(RR_MS.tolist())):
+        assert samples(read(text))["rr"][1].tolist() == RR_MS.tolist()
+    header = "Phone timestamp;HR [bpm];HRV [ms];Breathing interval [rpm]"
+    assert list(read(table(oximetry(), header, "{0};{2};23,4;14,2")).channels) == ["pulse"]
