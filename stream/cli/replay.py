@@ -121,9 +121,9 @@ def command(
     if state:
         from stream.sinks.store.history import History
 
-        history = History(state.expanduser())
+        history = History(state := state.expanduser())
     if streaming or (len(beds) == 1 and not cluster):
-        outputs = {"jsonl": jsonl, "mqtt": mqtt, "http": http, "report": report}
+        outputs = {"jsonl": jsonl, "mqtt": mqtt, "http": http, "report": report, "history_folder": state}
         outcome = replaying.through_service(
             beds, reading, settings, speed, chunk, hold, history, captures, **outputs
         )

@@ -3,11 +3,15 @@
 import ctypes
 import gc
 import sys
+import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
+from stream.core.alerts import priority_of
 from stream.core.health import Health
+from stream.core.messages import Record
 from stream.engine.config import Config
 from stream.engine.engine import Engine
 from stream.runtime.plugins import plugin_sinks
@@ -16,8 +20,10 @@ from stream.sinks.base import Sink
 from stream.sources.base import Source
 
 if TYPE_CHECKING:
+    from stream.sinks.notify.sink import Notifier
     from stream.sinks.store.archive import Archive
     from stream.sinks.store.store import Store
+    from stream.sinks.web.board import Board
     from stream.transport.mqtt.link import MqttLink
 
 
@@ -35,10 +41,12 @@ def build_service(
     several_reports: bool = False,
     health: Health | None = None,
     notify: bool = True,
+    history_folder: Path | None = None,
 ) -> Service:
     """`mqtt` is where records go, and with `mqtt_samples` also a source. `health` is shared with `sources`.
 
-    A `state` folder is locked from here until the service has run.
+    A `state` folder is locked from here until the service has run. The dashboard also shows the nights
+    in `history_folder`.
     """
     health = health or Health()
     report = report or config.section("report").folder
@@ -68,7 +76,7 @@ def build_service(
 
             service.sinks.append(JsonlSink(jsonl, append=state is not None))
         if archive is not None:
-            add_views(service, archive, http, report, several_reports)
+            add_views(service, archive, http, report, several_reports, history_folder)
         service.sinks += sinks
     except BaseException:
         if store:
@@ -99,7 +107,7 @@ def wire(
     if link:
         from stream.sinks.mqtt_state import StateSink
 
-        service.sinks.append(StateSink(link))
+        service.sinks.append(StateSink(link, service.live))
         if store and store.durable:
             link.notes = store
     if (webhook := config.section("webhook")).enabled:
@@ -119,23 +127,48 @@ def wire(
 
 
 def add_views(
-    service: Service, archive: "Archive", http: str | None, report: str | Path | None, several: bool = False
+    service: Service,
+    archive: "Archive",
+    http: str | None,
+    report: str | Path | None,
+    several: bool = False,
+    history_folder: Path | None = None,
 ) -> None:
     """Add the sinks that read stored nights: the dashboard with its metrics, and reports."""
     engine = service.engine
     if http:
         from stream.sinks.prometheus import Metrics
+        from stream.sinks.store.archive import find_archives
+        from stream.sinks.web.nights import History
         from stream.sinks.web.server import Web
 
         metrics = Metrics(engine)
         web = Web(http, engine.config.section("http"), engine, metrics, archive, service.end_night)
         if service.store:
             web.unsaved_traces = service.store.unsaved_traces
+        if history_folder:  # First, so that notes and edits go to the copy of a night that lasts.
+            web.history = History(
+                lambda: [*find_archives(history_folder), archive],
+                engine.models,
+                engine.config.section("report"),
+            )
+        for sink in service.sinks:
+            if sink.name == "notify":
+                cast("Notifier", sink).snoozed = partial(_snoozed, web.board)
         service.sinks += [metrics, web]
     if report:
         from stream.sinks.report.sink import ReportSink
 
         service.sinks.append(ReportSink(report, archive, engine, several))
+
+
+def _snoozed(board: "Board", bed: str, night: str, alert: Record) -> bool:
+    view = board.beds.get(bed)
+    if view is None or view.night.id != night or not (answer := view.acknowledgements.get(alert["name"])):
+        return False
+    return answer.snooze and answer.covers(
+        alert | {"priority": priority_of(alert)}, time.time(), view.spo2.lowest()
+    )
 
 
 def prepare_process(engine: Engine) -> None:

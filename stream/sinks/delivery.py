@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -23,6 +23,8 @@ KEEP_S, KEEP_PAST_S = 86_400.0, 3600.0
 FIRST_PAUSE_S = 1.0
 #: A message that a working receiver has failed on this often no longer holds up those about other alerts.
 STUCK_AFTER = 6
+#: How often a message that was put off is looked at again.
+PUT_OFF_S = 5.0
 _WARD_WIDE = {name for name, alert in ALERTS.items() if alert.ward_wide}
 
 
@@ -81,6 +83,8 @@ class DeliveryQueue:
         store: "Store | None",
         attempts: int | None = None,
     ) -> None:
+        #: Says of a held message whose time has come that it is to be held on.
+        self.put_off: Callable[[Delivery], bool] = lambda _: False
         self._kind = kind
         self._channel = channel
         self._receiver = receiver
@@ -137,9 +141,12 @@ class DeliveryQueue:
     def stop_holding(self, night: Night, alert: str) -> None:
         for delivery in self._firing(night, alert):
             if delivery.due_at is not None:
-                delivery.due_at = None
+                self._fall_due(delivery)
                 self._save(delivery)
                 self._wake.set()
+
+    def _fall_due(self, delivery: Delivery) -> None:
+        delivery.due_at = time.time() + PUT_OFF_S if self.put_off(delivery) else None
 
     def _firing(self, night: Night, alert: str | None) -> list[Delivery]:
         return [
@@ -203,7 +210,7 @@ class DeliveryQueue:
         now, due = time.time(), []
         for each in list(self._waiting.values()):
             if each.due_at is not None and each.due_at <= now:
-                each.due_at = None
+                self._fall_due(each)
             if each.until < now:
                 self._give_up(each, "it no longer matters")
             elif each.due_at is None and each.number not in self._uncommitted:

@@ -14,6 +14,7 @@ from typing import Any
 import msgspec
 
 from stream.core.alerts import priority_of, urgency
+from stream.core.health import log
 from stream.core.messages import Night, Output, Record
 from stream.sinks.base import Sink
 from stream.transport.mqtt import topics
@@ -37,6 +38,8 @@ class BedState(msgspec.Struct, kw_only=True):
     simulated: bool = False
     #: The client id of the engine that speaks for the bed.
     engine: str
+    #: False from a replay.
+    live: bool = False
     night_ended: bool = False
     alerts: list[dict[str, Any]] = []
     #: What was firing when the night ended. Nothing has shown these to be over.
@@ -74,16 +77,20 @@ class _NightAlerts:
 class StateSink(Sink):
     name = "mqtt_state"
 
-    def __init__(self, link: MqttLink) -> None:
+    def __init__(self, link: MqttLink, live: bool = True) -> None:
         self._link = link
+        self._live = live
+        #: In a replay: the beds whose state is a live engine's.
+        self._taken: set[str] = set()
         self._open: dict[str, _NightAlerts] = {}
         self._ended: dict[tuple[str, str], _NightAlerts] = {}
         self._changed: dict[str, _NightAlerts] = {}
-        self._started = False
+        self._started = not live
         self._starting: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
-        self._starting = asyncio.create_task(self._start(), name="mqtt state")
+        if self._live:
+            self._starting = asyncio.create_task(self._start(), name="mqtt state")
 
     def resume(self, night: Night, records: Sequence[Record]) -> None:
         alerts = self._begin(night)
@@ -103,8 +110,22 @@ class StateSink(Sink):
                 alerts.decided_at = max(alerts.decided_at, frame.end)
                 self._changed[night.bed] = alerts
                 self._put_away(self._open.pop(night.bed))
+        if not self._live:
+            await self._leave_live_beds_alone()
         if self._changed and self._started:
             self._publish_changes()
+
+    async def _leave_live_beds_alone(self) -> None:
+        """A recording under a live bed's name must not clear that sleeper's alerts."""
+        for bed in self._changed.keys() - self._taken:
+            with contextlib.suppress(ConnectionError, msgspec.DecodeError, UnicodeDecodeError):
+                for delivery in await self._link.retained(topics.state_topic(bed)):
+                    state = msgspec.json.decode(delivery.payload, type=BedState)
+                    if state.live and (state.unresolved or not state.night_ended):
+                        log.warning("bed %r is also live, so its retained state is left as it is", bed)
+                        self._taken.add(bed)
+        for bed in self._taken:
+            self._changed.pop(bed, None)
 
     async def close(self) -> None:
         if self._starting is not None:
@@ -139,6 +160,7 @@ class StateSink(Sink):
                 decided_at=alerts.decided_at,
                 simulated=night.simulated,
                 engine=self._link.client_id,
+                live=self._live,
                 night_ended=ended,
                 alerts=[] if ended else firing,
                 unresolved=firing if ended else [],
@@ -147,8 +169,8 @@ class StateSink(Sink):
 
     def _retain(self, state: BedState) -> None:
         # An ended bed may pass to another worker, whose state must not be overwritten after a reconnection.
-        payload = msgspec.json.encode(state)
-        self._link.retain(topics.state_topic(state.bed), payload, standing=not state.night_ended)
+        standing = self._live and not state.night_ended
+        self._link.retain(topics.state_topic(state.bed), msgspec.json.encode(state), standing)
 
     async def _start(self) -> None:
         await self._link.recovered.wait()

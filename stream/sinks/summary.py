@@ -50,7 +50,7 @@ class Summary(Sink):
     def _go_on(self, index: Record) -> None:
         """A night that ended by itself may be taken up again, and its later figures replace the earlier."""
         last = self.indexes.get(index["bed"])
-        if last and last["final"] and last["night"] == index["night"] and not index["final"]:
+        if last and last["final"] and last["night"] == index["night"]:
             earlier = next(night for night in self._ended if night.newest is last)
             self._ended.remove(earlier)
             self._alerts_tonight[index["bed"]] += earlier.alerts

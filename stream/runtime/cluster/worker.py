@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+from collections import ChainMap
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
@@ -88,8 +89,12 @@ class Worker:
         self._service.stop()
 
     async def busy(self) -> list[str]:
-        """The beds with a night in progress."""
-        return list(self._service.engine.beds)
+        return list(self._nights())
+
+    def _nights(self) -> ChainMap[str, Any]:
+        """By bed: a night in progress, or one that has ended by itself and can go on only here."""
+        engine = self._service.engine
+        return ChainMap[str, Any](engine.beds, engine.resting)
 
     async def subscribe(self, beds: Sequence[str]) -> bool:
         return await self.source.subscribe(beds)
@@ -98,7 +103,7 @@ class Worker:
         return await self.source.admit(early, mark, names)
 
     async def pause_idle(self, beds: Sequence[str]) -> list[str]:
-        return await self.source.pause_idle(beds, self._service.engine.beds)
+        return await self.source.pause_idle(beds, self._nights())
 
     async def release(self, beds: Sequence[str]) -> None:
         await self.source.release(beds)

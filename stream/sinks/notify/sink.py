@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from replay.errors import InputError
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from stream.sinks.store.store import Store
 
 _NOT_TAKEN = "the service cannot be reached, or refused the message"
+# A message that is held for this long is sent as soon as nothing puts it off.
+_AT_ONCE_S = 0.001
 
 
 async def _read_urls(settings: NotifySettings) -> list[str]:
@@ -70,6 +72,8 @@ class Notifier(DeliverySink):
     def __init__(self, settings: NotifySettings, health: Health, store: "Store | None", live: bool) -> None:
         super().__init__(health, store)
         self.settings = settings
+        #: Whether someone has snoozed this firing alert of a (bed, night).
+        self.snoozed: Callable[[str, str, Record], bool] = lambda _bed, _night, _alert: False
         self._live = live
         #: By bed, and kept past a night's end, since a night may go on.
         self._pacings: dict[str, Pacing] = {}
@@ -78,7 +82,14 @@ class Notifier(DeliverySink):
         for number, url in enumerate(await _read_urls(self.settings), 1):
             channel = self.name if number == 1 else f"{self.name}_{number}"
             self.queues.append(DeliveryQueue(self.name, channel, _Service(url), self.health, self.store))
+            self.queues[-1].put_off = lambda each: self._can_wait(each.bed, each.night, each.alert or "")
             self.queues[-1].open()
+
+    def _can_wait(self, bed: str, night: str, name: str) -> bool:
+        pacing = self._pacings.get(bed)
+        if pacing is None or pacing.night != night or (alert := pacing.firing.get(name)) is None:
+            return False
+        return pacing.is_no_news(name) or (priority_of(alert) != "high" and self.snoozed(bed, night, alert))
 
     def resume(self, night: Night, records: Sequence[Record]) -> None:
         super().resume(night, records)
@@ -91,12 +102,16 @@ class Notifier(DeliverySink):
         night = output.night
         if record["type"] == "alert":
             if (hold_s := self._pacing(night).hold_s(record)) is not None:
+                if not hold_s and self._can_wait(night.bed, night.id, record["name"]):
+                    hold_s = _AT_ONCE_S
                 text = wording.alert_text(night, record, self._live)
                 for queue in self.queues:
                     queue.put(night, record, text, URGENCY[priority_of(record)], hold_s)
         elif record.get("final"):
             if self.settings.summary and not is_blank(record):
-                text = wording.summary_text(night, record, self._pacing(night).fired, self._live)
+                pacing = self._pacing(night)
+                text = wording.summary_text(night, record, pacing.fired, self._live, pacing.summed_up)
+                pacing.summed_up = True
                 for queue in self.queues:
                     queue.put(night, record, text)
         else:

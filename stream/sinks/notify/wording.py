@@ -30,8 +30,8 @@ def alert_text(night: Night, alert: Record, live: bool) -> Text:
     return Text(title, str(alert.get("message") or title), priority_of(alert) if live else "low")
 
 
-def summary_text(night: Night, index: Record, fired: Mapping[str, int], live: bool) -> Text:
-    lines = [
+def summary_text(night: Night, index: Record, fired: Mapping[str, int], live: bool, again: bool) -> Text:
+    lines = ["The night went on, so this replaces its earlier summary."] * again + [
         f"AHI (apneas and hypopneas): {ahi_words(index)}.",
         f"{_span(index['valid_hours'] * 3600)} of usable signal in {_span(index['decided_at'])}.",
     ]

@@ -4,6 +4,7 @@ import sqlite3
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import msgspec
 import numpy as np
 
 from replay.errors import InputError
-from stream.core.messages import Record
+from stream.core.health import log
+from stream.core.messages import STOPPED, Record
 from stream.sinks.store.decoding import decode_object, decode_record
 from stream.sinks.store.schema import FILE_NAME, Purpose, connect, night_key
 from stream.sinks.store.traces import BEATS, TRACE_HZ, Trace, join
@@ -20,6 +22,8 @@ _NIGHT = "bed, id, start, profile, simulated, ended, duration_s"
 # Only stretches with a usable value are stored as traces.
 _HAS_SIGNAL = "EXISTS (SELECT 1 FROM traces WHERE traces.night = key)"
 _NOT_TEXT = "that text is not valid Unicode. Type it again."
+# As bytes, so that a record that is no longer UTF-8 fails alone.
+_RECORDS = "SELECT CAST(json AS BLOB) FROM records WHERE night = ?"
 _ARRIVED = "coalesce((SELECT at FROM arrivals WHERE arrivals.night = key), updated_at)"
 
 
@@ -77,24 +81,40 @@ class Archive:
     def records(
         self, bed: str, night: str, types: Iterable[str] | None = None, since_s: float = 0
     ) -> list[Record]:
-        """In the order in which they were decided, from `since_s` into the night."""
+        """In the order in which they were decided, from `since_s` into the night.
+
+        A damaged record is left out, with a warning in the log.
+        """
         wanted = [] if types is None else list(types)
         only = "" if types is None else f"AND type IN ({','.join('?' * len(wanted))})"
-        rows = self.query(
-            f"SELECT json FROM records WHERE night = ? {only} ORDER BY seq", (night_key(bed, night), *wanted)
-        )
-        with self._reading(bed, night):
-            records = [decode_record(text) for (text,) in rows]
+        records, damaged = [], 0
+        for (text,) in self.query(f"{_RECORDS} {only} ORDER BY seq", (night_key(bed, night), *wanted)):
+            try:
+                records.append(decode_record(text))
+            except ValueError:
+                damaged += 1
+        if damaged:
+            _warn_once(self._damage(bed, night, f"{damaged} left out"))
         return [record for record in records if record["decided_at"] >= since_s]
 
     def latest(self, bed: str, night: str, type: str) -> Record | None:
+        """If that one is damaged, it is the newest whole one, with a `damage_note`."""
         rows = self.query(
-            "SELECT json FROM records "
+            "SELECT CAST(json AS BLOB) FROM records "
             "WHERE seq = (SELECT max(seq) FROM records WHERE night = ? AND type = ?)",
             (night_key(bed, night), type),
         )
         with self._reading(bed, night):
-            return decode_record(rows[0][0]) if rows else None
+            try:
+                return decode_record(rows[0][0]) if rows else None
+            except ValueError:
+                if not (whole := self.records(bed, night, [type])):
+                    raise
+        minutes = whole[-1]["decided_at"] / 60
+        note = (
+            f"The night's last stored {type} is damaged, so these figures are of its first {minutes:.0f} min."
+        )
+        return whole[-1] | {"damage_note": note}
 
     def signals(
         self,
@@ -199,10 +219,13 @@ class Archive:
         try:
             yield
         except (ValueError, TypeError) as error:
-            raise InputError(
-                f"{self.folder}: a stored record of bed {bed!r}, night {night} is damaged ({error}). "
-                "Restore the folder from a backup, or replay the night's recording."
-            ) from error
+            raise InputError(self._damage(bed, night, str(error))) from error
+
+    def _damage(self, bed: str, night: str, detail: str) -> str:
+        return (
+            f"{self.folder}: a stored record of bed {bed!r}, night {night} is damaged ({detail}). "
+            "Restore the folder from a backup, or replay the night's recording."
+        )
 
     @contextmanager
     def local_folder(self, bed: str, night: str) -> Iterator[Path]:
@@ -222,6 +245,20 @@ class Archive:
         wanted = msgspec.json.encode(beds).decode()
         return self.query("SELECT * FROM beds WHERE bed IN (SELECT value FROM json_each(?))", (wanted,))
 
+    def is_watched(self, bed: str, night: str) -> bool:
+        """Whether the night is in progress, or a stop has ended it and its bed is expected back."""
+        from stream.engine.saved_bed import read_saved
+
+        if (stored := self.night(bed, night)) is None or not stored.ended:
+            return stored is not None
+        for (data,) in self.query("SELECT data FROM snapshots WHERE bed = ? AND data IS NOT NULL", (bed,)):
+            with suppress(msgspec.DecodeError):  # The engine will not take it up either.
+                saved = read_saved(data)
+                return saved.night.id == night and (
+                    saved.rest.reason == STOPPED if saved.rest else saved.awaited
+                )
+        return False
+
     def request_end(self, bed: str, night: str) -> None:
         """Ask the engine that uses this folder to end the night, now or when it next starts."""
         self.query("INSERT OR IGNORE INTO end_requests VALUES (?)", (night_key(bed, night),))
@@ -237,11 +274,19 @@ def find_archives(folder: Path) -> list[Archive]:
 def nights_by_arrival(
     archives: Iterable[Archive], bed: str | None = None, blank: bool = False
 ) -> list[tuple[Archive, StoredNight]]:
-    """`Archive.nights` over several archives, each night with the one that holds it."""
+    """`Archive.nights` over several archives, each night with the first that holds it."""
     where = ["bed = ?"] * (bed is not None) + [_HAS_SIGNAL] * (not blank)
     sql = f"SELECT bed, NOT ended, {_ARRIVED}, {_NIGHT} FROM nights WHERE {' AND '.join(where) or 1}"
-    found = [(row, archive) for archive in archives for row in archive.query(sql, [bed] * (bed is not None))]
-    return [(archive, _stored_night(row[3:])) for row, archive in sorted(found, key=lambda pair: pair[0])]
+    found: dict[StoredNight, tuple[Any, Archive]] = {}
+    for archive in archives:
+        for row in archive.query(sql, [bed] * (bed is not None)):
+            found.setdefault(_stored_night(row[3:]), (row, archive))
+    return [(found[night][1], night) for night in sorted(found, key=lambda night: found[night][0])]
+
+
+@lru_cache(1000)
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)
 
 
 def _json(value: dict[str, Any]) -> str:

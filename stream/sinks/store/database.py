@@ -227,9 +227,10 @@ class Database:
         self._select("REPLACE INTO link_notes VALUES (?, ?)", key, text)
 
     def end_requests(self) -> list[tuple[str, str]]:
-        """(bed, id) of the nights in progress that a command has asked to end."""
+        """(bed, id) of the nights that a command has asked to end, if the engine may still hold them."""
         return self._select(
-            "SELECT bed, id FROM nights WHERE key IN (SELECT night FROM end_requests) AND NOT ended"
+            "SELECT bed, id FROM nights WHERE key IN (SELECT night FROM end_requests) AND (NOT ended OR "
+            "EXISTS (SELECT 1 FROM snapshots WHERE snapshots.bed = nights.bed AND typeof(data) != 'null'))"
         )
 
     def imports_after(self, number: int) -> list[tuple[int, str, str]]:
@@ -302,6 +303,15 @@ def lock_folder(folder: Path, wait_s: float = 0) -> filelock.BaseFileLock:
     with _usable(folder):
         lock.acquire(timeout=wait_s)
     return lock
+
+
+def is_in_use(folder: Path) -> bool:
+    """Whether an engine is running on it. Raises OSError."""
+    try:
+        with filelock.FileLock(folder / "lock", timeout=0):
+            return False
+    except filelock.Timeout:
+        return True
 
 
 @contextmanager

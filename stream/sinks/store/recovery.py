@@ -68,6 +68,8 @@ async def recover(store: Store, engine: "Engine", resume: Resume, deliver: Deliv
             await resume_sinks(store.reopen(row))
     for bed, restored in engine.beds.items():
         if store.night_id(bed) is None:  # Its night has ended, but it is expected back.
+            if restored.awaited:
+                store.await_bed(restored.night, restored.aligner.state.released_s)
             await resume_sinks(restored.night)
 
     engine.begun_as = {(row.bed, row.id): row.profile for row in saved.open_nights}

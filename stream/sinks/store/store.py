@@ -84,6 +84,8 @@ class Store:
         self._nights: dict[str, _OpenNight] = {}
         #: bed -> (the first batch that its snapshot lacks, when that came), oldest first.
         self._dirty: dict[str, tuple[int, float]] = {}
+        #: Beds whose night has just ended.
+        self._ended: list[str] = []
         self._held: deque[_Held] = deque()
         self._snapshots_at = time.monotonic()
         self._writing: asyncio.Future[None] | None = None
@@ -109,6 +111,11 @@ class Store:
         night = Night(row.bed, row.id, row.start, row.profile, bool(row.simulated))
         self._nights[row.bed] = _OpenNight(night, row.key, TraceBuffer(row.key, row.duration_s))
         return night
+
+    def await_bed(self, night: Night, ended_at_s: int) -> None:
+        """Follow a night that a stop has ended, whose bed is expected back."""
+        key = night_key(night.bed, night.id)
+        self._nights[night.bed] = _OpenNight(night, key, TraceBuffer(key, ended_at_s), ended_at_s)
 
     def keep_delivery(self, channel: str, number: int, bed: str, night: str, text: str) -> None:
         self._next.deliveries[channel, number] = (night_key(bed, night), text)
@@ -182,6 +189,7 @@ class Store:
             current.traces.add(frame, commit.traces)
             if frame.final:
                 del nights[night.bed]
+                self._ended.append(night.bed)
             if changed and new:
                 self._stage_night(current, frame.final)
                 for record in records:
@@ -212,6 +220,11 @@ class Store:
         While the engine is `busy` they wait a little longer, for a calmer second.
         """
         now, dirty = time.monotonic(), self._dirty
+        while (
+            self._ended
+        ):  # It costs nothing to say at once that a bed is gone, and `nights end` waits for it.
+            if not engine.knows(bed := self._ended.pop()):
+                self.take_snapshot(engine, bed)
         period_s = self.settings.snapshot_period_s(len(self._nights))
         due_s = period_s * BUSY_PATIENCE if busy else period_s
         allowed = 1 + int(2 * len(dirty) * min(1.0, (now - self._snapshots_at) / period_s))

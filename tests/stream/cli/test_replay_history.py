@@ -25,7 +25,7 @@ from stream.sinks.report import sink as report_sink
 from stream.sinks.store.archive import Archive
 from tests.stream.feeds import START, Script, night, stored, unbroken, until
 from tests.stream.sinks.store.folders import RULES_ONLY, store_nights
-from tests.support import free_port
+from tests.support import APNEASTREAM, free_port, wait_until
 
 DAY_S = 86_400
 
@@ -99,6 +99,34 @@ def test_scoring_anew_replaces_a_night_and_keeps_its_note_unless_it_was_reviewed
     archive.add_edit("ann", first.id, {})
     replay(file, "--state", archive.folder)
     assert archive.nights()[0].profile == "child" and "kept as it was reviewed" in caplog.text
+
+
+def test_the_dashboard_of_a_replay_shows_the_folders_nights_once_and_keeps_notes_there(week, tmp_path, spawn):
+    state, url = tmp_path / "state", f"http://127.0.0.1:{(port := free_port())}/api"
+    replay(week / "ann.mon.edf", "--state", state)
+    spawn(
+        *APNEASTREAM,
+        "replay",
+        week / "ann.tue.edf",
+        "--state",
+        state,
+        "--http",
+        f"127.0.0.1:{port}",
+        "--hold",
+    )
+    wait_until(lambda: len(Archive(state).nights()) == 2, 240)
+    monday, tuesday = (each.id for each in Archive(state).nights())
+
+    async def main():
+        async with aiohttp.ClientSession(raise_for_status=True) as session:
+            await session.post(f"{url}/note?bed=ann&night={tuesday}", json={"text": "new mask"})
+            return await (await session.get(f"{url}/nights?bed=ann")).json()
+
+    assert [(row["night"], row["note"]) for row in asyncio.run(main())] == [
+        (monday, ""),
+        (tuesday, "new mask"),
+    ]
+    assert Archive(state).note("ann", tuesday) == "new mask"
 
 
 def test_a_running_engine_loses_nothing_to_an_import_and_its_dashboard_shows_it(week, tmp_path):

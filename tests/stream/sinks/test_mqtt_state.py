@@ -5,9 +5,13 @@ import json
 from contextlib import asynccontextmanager
 
 from stream.core.frame import Frame
-from stream.core.messages import Night, Output
+from stream.core.messages import Night, Output, Silence
+from stream.runtime.app import build_service
 from stream.sinks.mqtt_state import StateSink
+from stream.sinks.store.archive import Archive
 from stream.transport.mqtt.link import MqttLink
+from tests.stream.feeds import Script
+from tests.stream.sinks.store.folders import RULES_ONLY, oxygen
 from tests.support import APNEASTREAM, wait_until
 from tests.transport_support import T0, device, listening, retained, spo2_packet, until
 
@@ -87,18 +91,50 @@ def test_it_is_right_after_each_kind_of_restart(broker):
             await link.sync()
             await link.sync()
         replay = MqttLink(broker.url, client_id="engine")  # with the engine's config file
-        replay_sink = StateSink(replay)
+        replay_sink = StateSink(replay, live=False)
         await replay_sink.open()
         await replay.open()
-        await replay.retained("apneastream/nothing")
+        recording = NIGHT._replace(id="recorded")
+        for night in recording, recording._replace(bed="b"):  # Only the first is a live bed's name.
+            await replay_sink.write(output(history[0], night=night) + output(night=night, final=True))
         await replay.close()
         await replay_sink.close()
         assert state_of(broker) == (False, ["signal_lost"], [])
+        assert json.loads(retained(broker, "apneastream/b/state"))["unresolved"]
         async with engine(broker) as (sink, _):  # The night ended, and the broker was never told.
             await becomes(broker, True, [], ["signal_lost"])
         async with engine(broker) as (sink, _):
             await sink.write(output())
             await becomes(broker, False, ["signal_lost"], [])
+
+    asyncio.run(scenario())
+
+
+def test_a_bed_that_is_awaited_after_a_clean_stop_is_retained_until_it_is_dismissed(broker, tmp_path):
+    @asynccontextmanager
+    async def run(messages):
+        service = build_service(
+            RULES_ONLY,
+            [Script(messages, hold=True)],
+            mqtt=broker.url,
+            mqtt_samples=True,
+            state=tmp_path / "s",
+        )
+        running = asyncio.create_task(service.run())
+        yield service
+        service.stop()
+        await running
+
+    async def scenario():
+        async with run(oxygen("a", (96, 100), (86, 200))):
+            await becomes(broker, False, ["spo2_low"], [])
+        assert state_of(broker) == (True, [], ["spo2_low"])
+        async with run([]) as service:
+            await becomes(broker, False, ["spo2_low"], [])
+            await service.inbox.put(Silence("a", 90.0))
+            await becomes(broker, False, lost := ["spo2_lost", "spo2_low", "signal_lost"], [])
+            (archive := Archive(tmp_path / "s")).request_end("a", archive.nights()[0].id)
+            await becomes(broker, True, [], lost)
 
     asyncio.run(scenario())
 

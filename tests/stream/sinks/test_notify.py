@@ -1,5 +1,6 @@
 import asyncio
 
+import aiohttp
 import numpy as np
 import pytest
 
@@ -17,9 +18,10 @@ from stream.sinks.notify.sink import Notifier, send_test
 from stream.sinks.store.archive import Archive
 from stream.sources.recording import RecordingSource
 from tests.stream.faulty_feeds import Watched, healthy, oximeter
-from tests.stream.feeds import Script, crash, until
+from tests.stream.feeds import Collector, Script, crash, until
 from tests.stream.sinks.receiver import SECRET, Receiver
 from tests.stream.sinks.store.folders import RULES_ONLY, oxygen
+from tests.support import free_port
 
 NIGHT = Night("ann", "n", 0.0, "adult", False)
 
@@ -76,16 +78,25 @@ def play(records, earlier=(), done=lambda: True, live=True, spo2=(70,), **settin
 @pytest.mark.parametrize(
     ("records", "spo2", "expected"),
     [
-        (episode(0) + episode(300) + episode(600, "spo2_low"), [70], [0]),
-        (episode(0) + episode(300, lasts_s=120), [70], [0, 300]),
-        (episode(0) + episode(300, lasts_s=1200), [70] * 30 + [94] * 30, [0]),
+        (episode(0) + episode(300) + episode(600, "spo2_low"), [94], [0, 300]),
+        (episode(0, "spo2_lost", 20) + episode(300, "spo2_lost", 20), [94], [0, 300]),
+        (episode(0, "spo2_lost", 600)[:1] + episode(60, "signal_lost", 600), [np.nan], [0]),
+        (episode(0) + episode(300, "spo2_low", 630), [85], [0, 300]),
+        (episode(0) + episode(300, "spo2_low", 1200), [85] * 30 + [94] * 30, [0]),
+        (episode(0) + episode(300, "apnea_long") + episode(600, "apnea_long"), [94], [0, 300]),
         (episode(0, "spo2_low") + episode(300) + episode(600, "apnea_long"), [70], [0, 300, 600]),
         (episode(0) + episode(300, "signal_lost") + episode(600, "signal_lost"), [70], [0, 300]),
-        ([each for at_s in range(0, 14_400, 300) for each in episode(at_s)], [70], [0, 900, 4500, 11_700]),
+        (
+            [each for at_s in range(0, 14_400, 300) for each in episode(at_s, "spo2_low")],
+            [85],
+            [0, 900, 4500, 11_700],
+        ),
         (episode(0, "rate_high"), [70], []),
     ],
 )
-def test_a_repeat_is_sent_only_if_it_is_worse_or_lasts_or_comes_much_later(sent, records, spo2, expected):
+def test_a_repeat_is_sent_only_if_it_is_urgent_or_worse_or_lasts_or_comes_much_later(
+    sent, records, spo2, expected
+):
     play(records, spo2=spo2)
     assert sorted(int(text.body) for text in sent) == expected
 
@@ -96,11 +107,13 @@ def test_a_second_loss_is_sent_by_the_wall_clock_since_no_signal_marks_the_time(
     assert [text.body for text in sent] == ["600"]
 
 
-def test_a_severe_night_sends_a_handful_of_messages_and_the_urgent_one_first(sent, nights):
+def test_a_severe_night_sends_every_critical_alert_and_few_others(sent, nights):
     source = RecordingSource([open_recording(nights / "polygraphy" / "a03r.edf")])
-    asyncio.run(build_service(RULES_ONLY, [source]).run())
+    asyncio.run(build_service(RULES_ONLY, [source], sinks=[heard := Collector()]).run())
+    critical = [r for r in heard.records if (r.get("name"), r.get("state")) == ("spo2_critical", "firing")]
+    assert [each.body for each in sent if "Very low" in each.title] == [r["message"] for r in critical]
     assert sent[0].title.endswith("Very low oxygen") and sent[-1].title.endswith("night summary")
-    assert len(sent) <= 8 and "severe (uncertain)" in sent[-1].body
+    assert len(sent) <= len(critical) + 3 and "severe" in sent[-1].body
 
 
 def live_night(folder, *feeds, until_s):
@@ -122,6 +135,47 @@ def test_a_loss_in_mid_night_is_sent(sent, tmp_path):
     assert (sent[0].title, sent[0].priority) == ("bed: Signal lost", "medium")
 
 
+def test_the_second_summary_of_a_night_that_went_on_replaces_the_first(sent, tmp_path):
+    spo2 = healthy(6000)
+    watched = Watched(oximeter(spo2, until=900, packet_s=10), oximeter(spo2, since=5400, packet_s=10))
+    asyncio.run(build_service(RULES_ONLY, [Script(watched.messages)], state=tmp_path).run())
+    first, second = (text.body for text in sent if text.title.endswith("summary"))
+    assert "not being watched" in first and "replaces" not in first
+    assert second.startswith("The night went on, so this replaces") and "Signal lost (1)" in second
+
+
+def test_a_snooze_on_the_dashboard_holds_back_repeats_until_it_ends_but_never_a_critical_alert(
+    sent, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(delivery, "PUT_OFF_S", 0.02)
+    config = Config(RULES_ONLY.tables | {"notify": {"quiet_s": 0}})
+    packets = oxygen("ann", (96, 100), (87, 200), (96, 200), (87, 200), (70, 100))
+    url = f"http://127.0.0.1:{(port := free_port())}/api/ack?bed=ann&name=spo2_low"
+
+    async def main():
+        service = build_service(config, [Script(packets[:30], hold=True)], http=f"127.0.0.1:{port}")
+        (board,) = (sink.board for sink in service.sinks if sink.name == "http")
+        running = asyncio.create_task(service.run())
+        await until(lambda: sent)
+        async with aiohttp.ClientSession(raise_for_status=True) as nurse:
+            await nurse.post(f"{url}&snooze_s=600")
+            for packet in packets[30:70]:
+                await service.inbox.put(packet)
+            await until(lambda: board.beds["ann"].alerts["spo2_low"]["decided_at"] > 500)
+            await asyncio.sleep(0.2)
+            assert len(sent) == 1
+            await nurse.delete(url)
+            await until(lambda: len(sent) == 2)
+            await nurse.post(f"{url}&snooze_s=600")
+        for packet in packets[70:]:
+            await service.inbox.put(packet)
+        service.stop()
+        await running
+
+    asyncio.run(main())
+    assert [text.title for text in sent[:3]] == ["ann: Low oxygen"] * 2 + ["ann: Very low oxygen"]
+
+
 def test_an_overload_is_told_once_and_not_for_each_bed(sent):
     async def main():
         sink = Notifier(NotifySettings(), Health(), None, live=True)
@@ -136,7 +190,7 @@ def test_an_overload_is_told_once_and_not_for_each_bed(sent):
 
 
 def test_a_restart_does_not_start_the_messages_over(sent):
-    play(episode(600), earlier=episode(0))
+    play(episode(600, "spo2_low"), earlier=episode(0))
     assert sent == []
 
 

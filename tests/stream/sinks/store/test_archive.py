@@ -134,6 +134,8 @@ def test_a_night_that_goes_on_after_it_ended_is_stored_as_one(tmp_path):
     assert (only.ended, only.duration_s) == (True, 6000)
     assert archive.latest(only.bed, only.id, "index") == watched.finals[-1]
     assert [night.newest for night in summary.nights()] == watched.finals[-1:]
+    (at_once := Summary()).add(watched.finals)  # It may end again before another index is due.
+    assert [night.newest for night in at_once.nights()] == watched.finals[-1:]
     np.testing.assert_equal(archive.signals(only.bed, only.id)["spo2"].values[-500:], spo2[-500:])
 
 
@@ -155,6 +157,36 @@ def test_a_stopped_night_stays_ended_and_acknowledged_while_its_bed_is_expected_
     assert archive.standing_acknowledgements() == {("bed", stopped.id): {"signal_lost": {"at": 1}}}
 
 
+def test_a_bed_that_is_expected_back_can_be_dismissed(tmp_path):
+    asyncio.run(build_service(RULES_ONLY, [Script(oximeter(healthy(300)))], state=tmp_path).run())
+    (stopped,) = (archive := Archive(tmp_path)).nights()
+    records = archive.records("bed", stopped.id)
+
+    async def restart():
+        service = build_service(RULES_ONLY, [Script([], hold=True)], state=tmp_path)
+        running = asyncio.create_task(service.run())
+        await service.ready.wait()
+        assert archive.is_watched("bed", stopped.id) and service.engine.beds
+        archive.request_end("bed", stopped.id)
+        await until(lambda: not archive.is_watched("bed", stopped.id))
+        assert not service.engine.beds
+        await crash(running)
+
+    asyncio.run(restart())
+    assert (archive.nights(), archive.records("bed", stopped.id)) == ([stopped], records)
+
+
+def test_a_damaged_record_costs_only_itself(format_1, caplog):
+    whole = (archive := Archive(format_1)).records("ended", NIGHT)
+    *_, before, final = (record for record in whole if record["type"] == "index")
+    for record in whole[0], final:
+        archive.change("UPDATE records SET json = CAST(X'7BFF' AS TEXT) WHERE id = ?", (record["id"],))
+    assert archive.records("ended", NIGHT) == [record for record in whole[1:] if record != final]
+    assert f"night {NIGHT} is damaged (2 left out)" in caplog.text
+    index = archive.latest("ended", NIGHT, "index")
+    assert "is damaged, so these figures are of its first" in index.pop("damage_note") and index == before
+
+
 @pytest.mark.parametrize(
     "damage",
     [
@@ -169,9 +201,8 @@ def test_a_stopped_night_stays_ended_and_acknowledged_while_its_bed_is_expected_
 )
 def test_a_damaged_record_gives_a_message_and_the_night_goes_on(format_1, damage):
     write_sql(format_1, f"UPDATE records SET json = {damage} WHERE type = 'index'")
-    for read in (lambda a: a.records("ended", NIGHT), lambda a: a.latest("ended", NIGHT, "index")):
-        with pytest.raises(InputError, match=f"bed 'ended', night {NIGHT} is damaged|decode to UTF-8"):
-            read(Archive(format_1))
+    with pytest.raises(InputError, match=f"bed 'ended', night {NIGHT} is damaged"):
+        Archive(format_1).latest("ended", NIGHT, "index")
     service = store_nights(format_1, [])
     assert service.health.problems["state_unusable"]
     assert Archive(format_1).latest("open", NIGHT, "index")["final"]
