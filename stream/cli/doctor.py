@@ -17,8 +17,14 @@ from stream.cli.options import config_option
     "--lsl/--no-lsl", default=None, help="Ask the local network for LSL streams.  [default: if LSL loads]"
 )
 @click.option("--notify", is_flag=True, help="Send a test message to each notification URL.")
+@click.option(
+    "--state",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="The folder that `run` uses, so that a running engine is not cut off from its broker.",
+)
 @config_option
-def command(mqtt: str | None, lsl: bool | None, notify: bool, config: Path | None) -> int:
+def command(mqtt: str | None, lsl: bool | None, notify: bool, state: Path | None, config: Path | None) -> int:
     """Check this installation. Exits with 1 if something that was checked does not work."""
     from stream.cli.tools import doctor
     from stream.engine.config import Config
@@ -26,11 +32,12 @@ def command(mqtt: str | None, lsl: bool | None, notify: bool, config: Path | Non
 
     settings = Config.load(config)
     url = mqtt or settings.section("mqtt").url
+    broker = Broker.at(url, settings.section("mqtt")) if url else None
     checks = {
         "Versions": doctor.versions(),
         "Inference": doctor.inference(settings),
         "Devices": doctor.device_libraries(),
-        "MQTT": doctor.broker(Broker.at(url, settings.section("mqtt")) if url else None),
+        "MQTT": doctor.broker(broker, settings.section("state").resolve_folder(state)),
         "Notifications": doctor.notifications(settings, notify),
     }
     if lsl is not False:

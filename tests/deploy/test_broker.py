@@ -145,13 +145,15 @@ def test_the_systemd_unit_works_on_the_shipped_brokers_public_port(stack, cli):
     wait_until(lambda: "ready for samples" in log.read_text(), 240)
     asyncio.run(send(0))
     asyncio.run(hear_of(60))
+    doctor = ("doctor", "--no-lsl", "--mqtt", url, "--config", stack.folder / "config.toml", command[-1])
+    assert "not checked, since a running engine has the one connection" in cli(*doctor).stdout
     engine.terminate()
     assert engine.wait(90) == 0
 
     # Neither `doctor` nor the next start, both under the engine's account, may wipe what waits for it.
     asyncio.run(send(100))
-    checked = cli("doctor", "--no-lsl", "--mqtt", url, "--config", stack.folder / "config.toml")
-    assert checked.returncode == 0, checked.stdout
+    checked = cli(*doctor)
+    assert checked.returncode == 0 and "took a test alert" in checked.stdout, checked.stdout
     stack.start(8080, *APNEASTREAM, *command)
     assert asyncio.run(hear_of(180))["decided_at"] == 180
     assert "share it" in log.read_text() and "lost" not in log.read_text()

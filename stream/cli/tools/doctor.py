@@ -7,15 +7,19 @@ import platform
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from replay.errors import InputError
-from stream.cli.tools.doctor_broker import check_broker
+from stream.cli.tools.doctor_broker import IN_USE, check_broker
 from stream.core.models import Model
 from stream.engine.config import Config
 from stream.operators.base import ModelOperator
+from stream.sinks.store.archive import Archive
+from stream.sinks.store.database import is_in_use
 from stream.sources.lsl.source import read_stream
 from stream.sources.lsl.streams import LslSettings, load_pylsl
+from stream.transport.mqtt.session import NOTE_KEY, would_be_evicted
 from stream.transport.mqtt.settings import Broker
 
 PACKAGES = ("numpy", "numba", "onnxruntime", "amqtt", "edfio")
@@ -85,9 +89,12 @@ def device_libraries() -> Iterator[Finding]:
     yield Finding("hardware", "not checked; `apneastream devices` lists what is in reach")
 
 
-def broker(target: Broker | None) -> Iterator[Finding]:
+def broker(target: Broker | None, state: Path | None = None) -> Iterator[Finding]:
     if target is None:
         yield Finding("broker", "not checked; name one with --mqtt URL")
+        return
+    if state and _would_evict(state, target):
+        yield Finding("broker", f"not checked, since {IN_USE}. Its /healthz and log name the broker's faults")
         return
     found: list[Finding] = []
     try:
@@ -95,6 +102,14 @@ def broker(target: Broker | None) -> Iterator[Finding]:
     except ConnectionError as error:
         found.append(Finding("broker", str(error), ok=False))
     yield from found
+
+
+def _would_evict(state: Path, target: Broker) -> bool:
+    try:
+        notes = Archive(state).query("SELECT text FROM link_notes WHERE key = ?", (NOTE_KEY,))
+        return any(would_be_evicted(text, target) for (text,) in notes) and is_in_use(state)
+    except (InputError, OSError):
+        return False
 
 
 def notifications(config: Config, send: bool) -> Iterator[Finding]:

@@ -21,6 +21,7 @@ from stream.transport.mqtt.settings import Broker
 from stream.transport.mqtt.wire import Delivery, Outgoing
 
 BED = "doctor-check"
+IN_USE = "a running engine has the one connection that the broker allows this account"
 
 #: Takes a subject, a text, and whether all is well.
 Say = Callable[[str, str, bool], object]
@@ -47,7 +48,8 @@ async def check_broker(broker: Broker, say: Say) -> None:
                     losses.append(msgspec.json.decode(delivery.payload, type=Loss))
 
     # If the broker names clients after their account, this is the engine's session. It must be kept whole.
-    will = Will(topics.state_topic(BED), b"")
+    # The will only tries retain and QoS 1. Being empty, it is not kept, and its topic is no bed's.
+    will = Will(f"{topics.STATUS}/doctor/will", b"")
     connection = await dial(broker, client_id, session_s=STORED_SESSION_S, will=will, receive=hear)
     borrowed = connection.terms.session_present
     try:
@@ -69,6 +71,10 @@ async def check_broker(broker: Broker, say: Say) -> None:
         fault = health.faults.get("mqtt_discards")
         say("records", fault or f"it took a test alert and state of the bed {BED}", fault is None)
         await connection.unsubscribe([LOSS_TOPIC])
+    except ConnectionError:
+        if not (borrowed and connection.lost.is_set()):
+            raise
+        say("broker", f"{IN_USE}, and took it back. Give doctor its --state, so as not to cut it off", True)
     finally:
         await connection.close()
         kept = borrowed or await _end_session(broker, client_id, connection.version_5)

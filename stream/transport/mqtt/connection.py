@@ -189,6 +189,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._unanswered_pings = 0
+        deliveries: list[Delivery] = []
         try:
             deliveries, others = self._splitter.feed(data)
             for kind, body in others:
@@ -196,9 +197,10 @@ class Connection(asyncio.Protocol):
         except ConnectionError as error:
             self._cause = error
             self.abort()
-            return
-        if others and (self._unsent or not self._in_flight):
-            self._send_unsent()
+        else:
+            if others and (self._unsent or not self._in_flight):
+                self._send_unsent()
+        # Also those that came with a DISCONNECT, since at QoS 0 they will not come again.
         if deliveries and self._receive is not None:
             self._receive(self, deliveries)
 

@@ -88,7 +88,6 @@ class MqttLink:
         self._source: Receiver | None = None
         self._samples: Connection | None = None
         self._records: Connection | None = None
-        self._one_connection = False
         self._found: list[Delivery] | None = None
         self._up = asyncio.Event()
         self._wake = asyncio.Event()
@@ -268,7 +267,7 @@ class MqttLink:
             return self._records
         session_s = 0 if self.broker.embedded else STORED_SESSION_S if self._lasting else PASSING_SESSION_S
         dial_kept = partial(dial, self.broker, session_s=session_s, lasting_id=self._lasting)
-        if self._one_connection:
+        if self._session.one_connection:
             self._samples = self._records = await dial_kept(self.client_id, will=will, receive=self._hear_all)
             self._session.opened(self._samples.terms)
             return self._records
@@ -283,7 +282,7 @@ class MqttLink:
             await self._records.round_trip()
             await self._records.close()
             log.info("%s allows this account one connection, so samples and records share it", self.broker)
-            self._one_connection = True
+            self._session.one_connection = True
             return await self._dial()
         return self._records
 

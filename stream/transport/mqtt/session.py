@@ -38,6 +38,18 @@ class _Note(msgspec.Struct):
     filters: list[str]
     #: The Unix time until which the broker owes us the session.
     kept_until: float
+    #: The account, if the broker allows it only one connection.
+    lone_account: str | None = None
+
+
+def would_be_evicted(note_text: str, broker: Broker) -> bool:
+    """Whether logging in to this broker would cut off the engine that wrote the note."""
+    try:
+        note = msgspec.json.decode(note_text, type=_Note)
+    except msgspec.DecodeError:
+        return False
+    # By the port, since one host has many names.
+    return note.broker.endswith(f":{broker.port}") and note.lone_account == (broker.username or "")
 
 
 class Loss(msgspec.Struct):
@@ -52,6 +64,8 @@ class KeptSession:
         self.stale: set[str] = set()
         #: A loss that the broker has yet to retain.
         self.news: list[Outgoing] = []
+        #: The broker allows this account no second connection.
+        self.one_connection = False
         self._broker = broker
         self._client_id = client_id
         self._health = health
@@ -111,5 +125,6 @@ class KeptSession:
         if self._notes is not None and self._expected:
             held = sorted(self.stale.union(filters))
             note = _Note(NOTE_FORMAT, str(self._broker), self._client_id, held, time.time() + self._session_s)
+            note.lone_account = (self._broker.username or "") if self.one_connection else None
             with contextlib.suppress(OSError):  # The store reports its own failures.
                 await self._notes.write_note(NOTE_KEY, msgspec.json.encode(note).decode())

@@ -49,6 +49,23 @@ def test_a_good_broker_has_no_fault(broker, version):
 
 
 @VERSIONS
+def test_doctor_disturbs_no_engine_and_leaves_nothing_behind(broker, version):
+    async def scenario():
+        engine = MqttLink(broker.url, MqttSettings(version=version), client_id="engine")
+        async with listening(engine) as inbox:
+            assert await asyncio.to_thread(problems, broker, version) == {}
+            await engine.sync()
+            kept = {(each.topic, each.payload) for each in await engine.retained("#")}
+        assert (kept, inbox.messages, engine.health.problems) == (
+            {(b"apneastream/status", b"online")},
+            [],
+            {},
+        )
+
+    asyncio.run(scenario())
+
+
+@VERSIONS
 @pytest.mark.parametrize("rules", ["topic read #\n", f"topic deny apneastream/+/alerts\n{ALL}"])
 def test_discarded_records_are_a_fault_until_the_acl_is_mended(tmp_path, caplog, version, rules):
     alerts = [record(n, "alert") for n in range(4)]
