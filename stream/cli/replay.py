@@ -85,7 +85,7 @@ def command(
     from stream.cli.tools import replaying
     from stream.core.bed_names import check_bed_name
     from stream.engine.config import Config
-    from stream.sources.devices.capture_format import is_capture
+    from stream.sources.devices.capture_format import split_captures
 
     overrides: dict[str, Any] = {"profile": profile} if profile else {}
     if beats:
@@ -93,14 +93,14 @@ def command(
     settings = Config.load(config, overrides)
     if bed is not None:
         check_bed_name(bed)
-    captured = [path for path in files if is_capture(path)]
-    beds = replaying.beds_in([path for path in files if path not in captured], reading, bed, state is None)
+    captured, others = split_captures(files, reading)
+    beds = replaying.beds_in(others, reading, bed, state is None)
     captures = None
     if captured:
         from stream.cli.tools.captures import CaptureSource
 
         captures = CaptureSource(
-            captured, settings, speed, [] if state else [each.name for each in beds], bed
+            captured, settings, speed, None if state else [each.name for each in beds], bed
         )
         settings = captures.config
     if summary:
