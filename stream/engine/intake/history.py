@@ -1,8 +1,8 @@
 """What a channel has sent, by its own stamps: enough to tell a backlog, a repeat and a new clock apart."""
 
 import math
-from bisect import bisect_left
 
+import msgspec
 import numpy as np
 
 from replay.chunk import Chunk
@@ -21,8 +21,9 @@ CLEARLY_OTHER = 5.0
 
 class History(State):
     #: Single samples, spread over the night. They know a repeat however it is cut into packets.
-    times: list[float] = []
-    values: list[float] = []
+    times: np.ndarray = msgspec.field(default_factory=lambda: np.zeros(MAX_PROBES))
+    values: np.ndarray = msgspec.field(default_factory=lambda: np.zeros(MAX_PROBES, np.float32))
+    probes: int = 0
     next_probe: float = -math.inf
     #: (from, to) of what never came.
     holes: list[tuple[float, float]] = []
@@ -34,19 +35,20 @@ class History(State):
         times = None if is_regular(chunk) else stamps(chunk)
         for i in range(every // 2, count, every):
             t = chunk.t + i / chunk.rate_hz if times is None else times.item(i)
-            if not math.isnan(value := chunk.values.item(i)) and (not self.times or t > self.times[-1]):
-                self.times.append(t)
-                self.values.append(value)
+            value, used = chunk.values.item(i), self.probes
+            if not math.isnan(value) and (not used or t > self.times.item(used - 1)):
+                self.times[used], self.values[used], self.probes = t, value, used + 1
+                if self.probes == len(self.times):
+                    self._thin()
         self.next_probe = end + PROBE_EVERY_S - 0.5
-        if len(self.times) >= MAX_PROBES:
-            self._thin()
 
     def _thin(self) -> None:
-        times, older = self.times, len(self.times) - NEWEST_PROBES
-        step_s = (times[older] - times[0]) / (MAX_PROBES // 2)
-        kept = list({(times[i] - times[0]) // step_s: i for i in reversed(range(older))}.values())[::-1]
-        self.times = [times[i] for i in kept] + times[older:]
-        self.values = [self.values[i] for i in kept] + self.values[older:]
+        times, older = self.times, self.probes - NEWEST_PROBES
+        step_s = (times[older] - times[0]) / (self.probes // 2)
+        _, spread = np.unique((times[:older] - times[0]) // step_s, return_index=True)
+        kept = np.concatenate((spread, np.arange(older, self.probes)))
+        self.probes = len(kept)
+        self.times[: len(kept)], self.values[: len(kept)] = times[kept], self.values[kept]
 
     def add_hole(self, since: float, until: float) -> None:
         self.holes.append((since, until))
@@ -60,8 +62,8 @@ class History(State):
         """0 if the chunk repeats what came under its stamps, 2 if it surely does not. None if unknown."""
         regular = is_regular(chunk)
         half_s = 0.5 / chunk.rate_hz if regular else 0.01
-        first, stop = (
-            bisect_left(self.times, t) for t in (chunk.t - half_s, end + (-half_s if regular else half_s))
+        first, stop = self.times[: self.probes].searchsorted(
+            (chunk.t - half_s, end - half_s if regular else end + half_s)
         )
         if first == stop:
             return None

@@ -1,12 +1,18 @@
 """Each kind of feed fault by itself, on a wall clock that is not real."""
 
+from itertools import chain, islice
+
 import numpy as np
 import pytest
 
 from replay.chunk import Chunk
+from replay.recording import open_recording
 from stream.core.messages import LOSS, Condition, EndNight, Packet, Silence
+from stream.engine.config import Config
+from stream.engine.engine import Engine
 from tests.stream.faulty_feeds import (
     BED,
+    RULES_ONLY,
     Watched,
     falling,
     healthy,
@@ -238,7 +244,27 @@ def test_no_sample_is_lost_of_an_ecg_that_is_stamped_by_the_packet(form):
 def test_arrival_times_change_nothing_on_a_clean_feed():
     packets = night(BED, 600, roles=("spo2", "pulse", "flow", "rr"))
     run = Watched([packet._replace(arrived=START + 5 * (i + 1)) for i, packet in enumerate(packets)])
-    engine = type(run.engine)(run.config)
+    engine = Engine(run.config)
     assert [
         r for output in engine.process([*packets, run.messages[-1]]) for r in output.records
     ] == run.records
+
+
+@pytest.mark.parametrize("name", ["polygraphy/a03r.edf", "hugcdn/D3.rr.csv"])
+def test_an_hour_of_a_real_night_that_is_cut_anew_and_sent_again_changes_no_record(nights, name):
+    recording, jitter = open_recording(nights / name), np.random.default_rng(1)
+
+    def sent(packet_s, since_s, until_s):
+        pieces = islice(recording.slices(packet_s), since_s // packet_s, until_s // packet_s)
+        late_s = [0, *jitter.uniform(-0.1, 0.1, until_s)]
+        return [
+            Packet(BED, [c._replace(t=c.t + by_s) if c.rate_hz else c for c in piece.chunks])
+            for piece, by_s in zip(pieces, late_s, strict=False)
+        ]
+
+    def records(*feeds):
+        outputs = Engine(Config(RULES_ONLY), raise_errors=True).process([*chain(*feeds), EndNight(BED)])
+        return [record for output in outputs for record in output.records]
+
+    live = sent(5, 0, 7500)
+    assert records(live[:1440], sent(12, 3600, 7200), sent(1, 0, 900), live[1440:]) == records(live)
