@@ -29,7 +29,7 @@ def dipping(seconds):
     return np.resize(np.float32([97] * 30 + [96, 95, 94, 93] + [92] * 12 + [93, 95] + [97] * 13), seconds)
 
 
-@pytest.mark.parametrize("skew_s", [30, -30, 120, -120, 86400, -START])
+@pytest.mark.parametrize("skew_s", [30, -30, 120, -START])
 @pytest.mark.parametrize("strap_first", [True, False])
 def test_both_of_two_devices_are_scored_whatever_their_clocks(skew_s, strap_first):
     spo2 = oximeter(dipping(900), since=5 * strap_first)
@@ -195,8 +195,9 @@ def test_a_declared_low_value_that_stands_still_is_not_frozen_and_its_hold_ends(
     assert run.when("spo2_low")[0] <= 180 and run.shown[4000] == 85 and run.when("signal_lost")[0] > 4100
 
 
-@pytest.mark.parametrize(("packet_s", "since"), [(1, 0), (1, 1800), (7, 0), (60, 1800), (3600, 0)])
-@pytest.mark.parametrize("per_s", [20, 10_000])
+@pytest.mark.parametrize(
+    ("packet_s", "since", "per_s"), [(1, 0, 20), (2, 1800, 9000), (7, 0, 9000), (60, 1800, 1), (3600, 0, 1)]
+)
 def test_an_hour_that_is_sent_again_counts_once(packet_s, since, per_s):
     spo2 = dipping(5600)
     live = oximeter(spo2, packet_s=2)

@@ -1,16 +1,18 @@
 import random
 
+import msgspec
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from replay.chunk import Chunk
+from stream.core import snapshot
 from stream.core.frame import GRID_HZ
 from stream.core.messages import Packet
 from stream.engine.intake.aligner import Aligner
 from stream.engine.intake.reclocking import SEGMENT_BREAK_S
-from stream.engine.intake.state import AlignerState, IntakeSettings
+from stream.engine.intake.state import AlignerState, IntakeSettings, load_state
 
 T0 = 1773444600.0
 YEAR = 3.15e7
@@ -162,6 +164,20 @@ def test_a_rebooted_device_is_not_taken_for_a_repeat():
     run = Run([packet(second % 200, spo2=(1, [97]), flow=(25, breaths[second])) for second in range(400)])
     assert np.isfinite(run["flow"]).sum() == breaths.size
     assert run.problems[-1] == "clock_reset" and np.isfinite(run["spo2"]).sum() >= 385
+
+
+def test_a_state_from_when_a_bed_had_one_clock_goes_on_with_what_it_had_set_aside():
+    before = Run(oximeter(range(100)), end=False)
+    fields = msgspec.msgpack.decode(snapshot.dump(before.aligner.state))
+    del fields["tracks"]
+    fields["suspects"] = [each.chunks[0] for each in oximeter(range(300, 305))]
+    state, set_aside = load_state(snapshot.dump(fields))
+    aligner = Aligner(IntakeSettings(), state, lambda reason, _: before.problems.append(reason))
+    for each in [*(Packet("bed", [chunk]) for chunk in set_aside), *oximeter([*range(305, 330), 50, 330])]:
+        aligner.push(each)
+    before.frames += iter(aligner.pull, None)
+    np.testing.assert_equal(before["spo2"], expected(331, range(100, 300)))
+    assert before.problems == ["duplicate"]
 
 
 def test_a_stray_first_stamp_does_not_freeze_the_bed():

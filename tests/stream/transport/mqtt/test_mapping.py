@@ -97,3 +97,21 @@ def test_any_document_gives_samples_or_a_clean_error(document):
     for packet in read(STRICT, "t", document) + read(LOOSE, "t", document):
         for chunk in packet.chunks:
             assert np.isfinite(chunk.t) and len(chunk.values) and not np.isinf(chunk.values).any()
+
+
+def test_entries_that_overlap_give_a_role_once_and_one_that_does_not_fit_spoils_nothing():
+    mapped = router(
+        {"topic": "ward/{bed}/ox", "channels": {"spo2": "s"}, "hold_s": 600},
+        {"topic": "ward/{bed}/#", "channels": {"spo2": "s", "pulse": "p"}},
+        {"topic": "ward/{bed}/+", "channels": {"rr": "absent"}},
+    )
+    packets = read(mapped, "ward/b1/ox", {"s": 97, "p": 60})
+    assert [([c.role for c in p.chunks], p.hold_s) for p in packets] == [(["spo2"], 600), (["pulse"], None)]
+
+
+def test_a_refusal_is_noted_for_the_bed_that_its_topic_names():
+    health = Health()
+    mapped = router({"topic": "ward/{bed}", "channels": {"spo2": "s"}, "time_field": "t"}, health=health)
+    assert read(mapped, "ward/b1", {"s": 97, "t": 1000 * T0}) == []
+    assert read(mapped, "apneastream/b2/samples/condition", {"name": "spo2_critical", "text": "x"}) == []
+    assert "not milliseconds" in health.refusals["b1"] and "battery_low" in health.refusals["b2"]
