@@ -4,7 +4,15 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from replay.base import DEFAULT_OPTIONS, ArrayRecording, Channel, ReadOptions, Recording, bed_name
+from replay.base import (
+    DEFAULT_OPTIONS,
+    MAX_DURATION_S,
+    ArrayRecording,
+    Channel,
+    ReadOptions,
+    Recording,
+    bed_name,
+)
 from replay.clock import DAY_S
 from replay.devices import resmed, wfdb
 from replay.errors import InputError
@@ -102,6 +110,11 @@ def _merged(files: Sequence[Path], options: ReadOptions) -> Recording:
 
 def _as_one(recording: Recording, options: ReadOptions) -> Recording:
     (recording,) = trimmed([recording], options)
+    if recording.duration_s > MAX_DURATION_S + DAY_S:
+        raise InputError(
+            f"{recording.name} spans {recording.duration_s / DAY_S:.0f} days, too many to take as one night. "
+            "`apneastream replay` scores each night."
+        )
     if recording.duration_s > ONE_NIGHT_S or len(split_nights(recording, options.timezone)) > 1:
         recording.pooled = (
             f"The recording spans {recording.duration_s / DAY_S:.1f} days, which are taken as one night with "

@@ -41,7 +41,10 @@ _KINDS = {
     "temperature": (r"thermopile|thermometer|temp(erature)?", ("flow",)),
     "movement": (r"acc(el\w*)?|gyro\w*|magnetometer|imu|mocap|motion|orientation|position|gaze", ()),
     "skin conductance": (r"eda|gsr|electrodermal\w*", ()),
-    "something else": (r"markers?|triggers?|audio|video\w*|f?nirs|battery|humidity|quality|impedances?", ()),
+    "something else": (
+        r"markers?|triggers?|audio|video\w*|camera|optical ?flow|f?nirs|battery|humidity|quality|impedances?",
+        (),
+    ),
     "muscles or eyes": (r"emg|eog", ("ecg",)),
     "light through the skin": (r"ppg\w*|pleth\w*|bvp", ("spo2", "pulse", "rr")),
     "breathing": (r"resp(iration|iratory)?|breathing", ("spo2", "pulse", "ecg", *BREATHING_ROLES)),
@@ -150,7 +153,7 @@ def _misfit(role: str, name: str, sensor: Sensor, others: Sequence[Sensor], valu
         like_eeg = _swings(values) if values else sensor.rate_hz > WAVEFORM_HZ
         if not quantity and (among_electrodes or like_eeg):
             return "looks like the EEG electrode of that name"
-        if _within(values, *AIR_PERCENT) > 0.7:
+        if _within(values, *AIR_PERCENT) > 0.7 or (not values and re.search(r"\bgas", words(sensor.kind))):
             return "looks like the oxygen in the air"
     elif role == "pulse" and sensor.rate_hz >= WAVEFORM_HZ:
         if _swings(values) if values else "light through the skin" in kinds and words(name) == "pulse":

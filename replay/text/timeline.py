@@ -15,6 +15,9 @@ from replay.errors import InputError
 from replay.text.table import Batch, Table
 
 MAX_CLOCK_CHANGES = 8
+MAX_EXPORT_S = 400 * DAY_S
+#: Fewer rows than this, this far from all others, have a wrong date.
+MIN_NIGHT_ROWS, STRAY_S = 100, 7 * DAY_S
 PLACEHOLDER_DAY_S = (clock.PLACEHOLDER_DAY - clock.EPOCH.date()).days * DAY_S
 
 
@@ -59,7 +62,7 @@ class Timeline(ABC):
     def axis(self) -> Axis: ...
 
     def _check_span(self, seconds: np.ndarray) -> None:
-        if seconds.max() - seconds.min() > MAX_DURATION_S:
+        if np.ptp(seconds) > MAX_DURATION_S and not _is_export(seconds):
             jumps = np.abs(np.diff(seconds))
             raise self.table.error(
                 self.lines[int(jumps.argmax()) + 1],
@@ -139,6 +142,14 @@ class Untimed(Timeline):
             f"{self.table.path.name} has no times, and is read as beat intervals without gaps."
         )
         return times_s
+
+
+def _is_export(seconds: np.ndarray) -> bool:
+    """Whether rows that are months apart are whole nights, where a wrong date would leave a few strays."""
+    firsts = np.flatnonzero(np.diff(np.sort(seconds), prepend=-np.inf) > STRAY_S)
+    return bool(
+        np.ptp(seconds) <= MAX_EXPORT_S and np.diff(firsts, append=len(seconds)).min() >= MIN_NIGHT_ROWS
+    )
 
 
 def is_descending(seconds: np.ndarray) -> bool:

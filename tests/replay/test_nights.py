@@ -1,5 +1,6 @@
 import json
-from datetime import timedelta
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -110,3 +111,15 @@ def test_nights_that_are_taken_as_one_say_so_in_their_index(save, later_h):
     pooled = open_recording(path)
     assert "taken as one night" in pooled.index_fields()["file_note"] and pooled.warnings
     assert [night.index_fields() for night in open_nights([path])] == [{}, {}]
+
+
+def test_an_export_of_months_gives_each_night(save):
+    starts = [EVENING + timedelta(days=days) for days in (0, 1, 45, 200)]
+    path = save("n.csv", table([row for start in starts for row in oximetry(start, count=600)]))
+    nights = open_nights([path], ReadOptions(timezone="Europe/Madrid"))
+    assert [night.duration_s for night in nights] == [600] * 4
+    assert [datetime.fromtimestamp(night.start, ZoneInfo("Europe/Madrid")).time() for night in nights] == [
+        EVENING.time()
+    ] * 4
+    with pytest.raises(InputError, match="200 days"):
+        open_recording(path)

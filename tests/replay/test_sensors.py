@@ -47,6 +47,8 @@ def roles_of(sensors):
         (Sensor("Nasal EtCO2", "mmHg", 25), []),
         (Sensor("Flow Target", "L/min", 25), []),
         (Sensor("ECG-derived respiration", "", 250), []),
+        (Sensor("O2", "%", 25, "Gas"), []),
+        (Sensor("flow_x", "", 30, "OpticalFlow"), []),
         (Sensor("TORACE", "uV", 32), ["thorax"]),
         (Sensor("Abdomen", "uV", 500, "EMG"), []),
     ],
