@@ -26,30 +26,74 @@ _OPTIONAL: dict[str, dict[str, type]] = {
     "epoch": {"p_apneic": Real},
 }
 #: Set by the bed and the index, whose readers rely on them.
-_RESERVED = ("bed", "night", "final")
+_RESERVED = frozenset(
+    {
+        *(
+            "bed",
+            "night",
+            "id",
+            "time",
+            "final",
+            "caveat",
+            "simulated",
+        ),
+        *(
+            "review",
+            "edit",
+            "reviewed",
+            "models",
+        ),
+        *("earlier_models", "failed_operators", "severity_per_h", "ended_by"),
+    }
+)
 _OUR_SIGNALS = frozenset((*ROLES, "spo2_clean", "pulse_clean", "heart_rate", "pause_s"))
 _MAX_TIME_S = 1e9
 
 
-def process_apart(operator: Operator, frame: Frame) -> None:
-    """Raises, and leaves the frame as it was, if the operator adds something unusable."""
+def copy_of(frame: Frame) -> Frame:
     own = Frame.__new__(Frame)
     for name in Frame.__slots__:
         setattr(own, name, getattr(frame, name))
     own.signals = {name: values.copy() for name, values in frame.signals.items()}
     own.valid = {name: values.copy() for name, values in frame.valid.items()}
+    own.held = frame.held and {name: values.copy() for name, values in frame.held.items()}
     own.beats, own.rr = frame.beats.copy(), None if frame.rr is None else frame.rr.copy()
-    earlier = list(map(dict, frame.records))
-    own.records, own.evidence, own.notes, own.ticks = list(earlier), list(frame.evidence), [], []
-    operator.process(own)
+    own.records, own.evidence, own.notes, own.ticks = (
+        list(map(dict, frame.records)),
+        list(frame.evidence),
+        [],
+        [],
+    )
+    return own
+
+
+def process_apart(operator: Operator, frame: Frame) -> None:
+    """Raises, and leaves the frame as it was, if the operator adds something unusable."""
+    own = copy_of(frame)
+    earlier = own.records[:]
+    try:
+        operator.process(own)
+    except SystemExit as error:
+        raise RuntimeError(f"it called exit({error})") from error
     if own.records or own.notes:
         known = set(map(id, earlier))
         records = [_checked(record) for record in own.records if id(record) not in known]
         notes = [(int(at), str(key), _plain(value)) for at, key, value in own.notes]
+        for record, annotated in zip(frame.records, earlier, strict=True):
+            if added := annotated.keys() - record.keys() - _RESERVED:
+                record |= _plain({key: annotated[key] for key in added})
         frame.records += records
-        frame.notes += [note for note in notes if note[1].startswith(operator.name)]
+        frame.notes += [note for note in notes if _is_own(*note[1:])]
     for name in own.signals.keys() - _OUR_SIGNALS:
         frame.signals[name] = own.signals[name]
+
+
+def _is_own(key: str, value: Any) -> bool:
+    """The index lets no note replace one of its figures."""
+    is_sentence = key.endswith(("_note", "_withheld"))
+    return key not in (*_RESERVED, "type", "decided_at") and (
+        isinstance(value, str | None) or not is_sentence
+    )
 
 
 def _checked(record: Record) -> Record:
@@ -69,6 +113,8 @@ def _checked(record: Record) -> Record:
         if not isinstance(value, wanted) or (isinstance(value, int | float) and abs(value) > _MAX_TIME_S):
             what = "text" if wanted is str else "seconds of the night"
             raise ValueError(f"a record of type {kind} needs {key} as {what}, not {value!r}")
+    if record.get("duration") is not None and kind in _REQUIRED and record["duration"] < 0:
+        raise ValueError(f"a record of type {kind} cannot last {record['duration']} s")
     return record
 
 

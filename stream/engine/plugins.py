@@ -19,8 +19,22 @@ _BASES = {
     "sources": "stream.sources.base:Source",
     "sinks": "stream.sinks.base:Sink",
 }
-#: The built-in sources and sinks that have no config table. Faults and queues are known by these names.
-_EDGES = frozenset(("recordings", "jsonl", "metrics", "recorder", "summary", "inbox"))
+#: Of built-in sources and sinks. Faults and queues are known by these names.
+_EDGES = frozenset(
+    (
+        "http",
+        "inbox",
+        "jsonl",
+        "lsl",
+        "metrics",
+        "mqtt",
+        "recorder",
+        "recordings",
+        "report",
+        "summary",
+        "webhook",
+    )
+)
 
 
 class Plugins(Settings, frozen=True):
@@ -45,7 +59,7 @@ def load_plugins(plugins: Plugins, operators: Sequence[Any], tables: Set[str]) -
     """The classes by their key in `[plugins]`. `operators` were given in code; `tables` are taken names."""
     found = {key: [_load(key, name) for name in getattr(plugins, key)] for key in _BASES}
     found["operators"] += [kind for kind in operators if kind not in found["operators"]]
-    taken = {*tables, *BUILT_IN}
+    taken = set(BUILT_IN)
     for key, classes in found.items():
         for kind in classes:
             base = pkgutil.resolve_name(_BASES[key])
@@ -56,7 +70,8 @@ def load_plugins(plugins: Plugins, operators: Sequence[Any], tables: Set[str]) -
                 continue  # A source or a sink without settings needs no name.
             if not (isinstance(name, str) and name):
                 raise InputError(f"[plugins] {key}: {kind.__name__} has no name. Give the class a `name`.")
-            if name in taken or (key != "operators" and name in _EDGES):
+            has_table = getattr(kind, "settings_type", None) is not None
+            if name in taken or (has_table and name in tables) or (key != "operators" and name in _EDGES):
                 raise InputError(
                     f"[plugins] {key}: the name {name!r} is taken. Give {kind.__name__} another."
                 )

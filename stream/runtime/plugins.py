@@ -2,7 +2,8 @@
 
 import asyncio
 import copy
-from collections.abc import Sequence
+import time
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from replay.chunk import Chunk
@@ -12,10 +13,13 @@ from stream.core.inbox import Ack, Inbox
 from stream.core.messages import EndNight, Message, Night, Output, Packet, Record
 from stream.engine.config import Config
 from stream.engine.intake.checks import check_chunk
+from stream.engine.plugin_frames import copy_of
 from stream.sinks.base import Sink
 from stream.sources.base import Source
 
 FIRST_RETRY_S, LAST_RETRY_S = 1.0, 30.0
+#: A replay waits for its sinks, so one that hangs is passed over for a while.
+HUNG_S, REST_S = 30.0, 300.0
 
 
 def plugin_sources(config: Config, health: Health) -> list[Source]:
@@ -46,7 +50,7 @@ class PluginSource(Source):
         while True:
             try:
                 return await self._source.run(self)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 _report(self._health, f"{self.name} source", error)
             if not self.live:
                 return
@@ -90,6 +94,7 @@ class PluginSink(Sink):
         self.name, self.slow_to_close = sink.name, sink.slow_to_close  # type: ignore[misc]
         self._sink = sink
         self._health = health
+        self._rest_until = 0.0
         self._part = f"{sink.name} plugin"
 
     async def open(self) -> None:
@@ -107,21 +112,27 @@ class PluginSink(Sink):
             _report(self._health, self._part, error)
 
     async def write(self, outputs: Sequence[Output]) -> None:
-        try:
-            await self._sink.write([each._replace(records=copy.deepcopy(each.records)) for each in outputs])
-        except Exception as error:
-            _report(self._health, self._part, error)
-        else:
+        own = [Output(night, copy_of(frame), copy.deepcopy(records)) for night, frame, records in outputs]
+        if time.monotonic() >= self._rest_until and await self._attempt(lambda: self._sink.write(own)):
             self._health.faults.pop(self._part, None)
 
     async def close(self) -> None:
+        await self._attempt(self._sink.close)
+
+    async def _attempt(self, call: Callable[[], Awaitable[None]]) -> bool:
         try:
-            await self._sink.close()
-        except Exception as error:
-            _report(self._health, self._part, error)
+            async with asyncio.timeout(None if self.slow_to_close else HUNG_S) as deadline:
+                await call()
+        except (Exception, SystemExit):
+            hung = TimeoutError(f"no answer in {HUNG_S:g} s, so it gets nothing for {REST_S:g} s")
+            if deadline.expired():
+                self._rest_until = time.monotonic() + REST_S
+            _report(self._health, self._part, hung if deadline.expired() else error)
+            return False
+        return True
 
 
-def _report(health: Health, part: str, error: Exception) -> None:
+def _report(health: Health, part: str, error: BaseException) -> None:
     log.debug("the %s failed", part, exc_info=error)
     health.faults[part] = f"the {part} failed: {error!r}"
     health.problem("plugin_failed", health.faults[part])

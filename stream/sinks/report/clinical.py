@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stream.core.events import RESPIRATORY_KINDS
+from stream.core.events import BREATHING_CAUSES, EVENT_KINDS, RESPIRATORY_KINDS
 from stream.core.index_words import burden_words
 from stream.core.messages import Record
 from stream.core.words import word
@@ -13,7 +13,6 @@ from stream.sinks.report.figures import UNKNOWN, Line, number, span
 from stream.sinks.review.oxygen import seconds_below
 from stream.sinks.review.view import NightView
 
-CAUSES = ("obstructive", "central", "mixed")
 #: With less signal than this, a mean or a time below a level is unknown.
 MIN_SIGNAL_S = 600
 #: SpO2 takes about this long to come back after a dip's lowest point.
@@ -40,9 +39,16 @@ def breathing(view: NightView) -> list[Line]:
     return lines
 
 
+def main_events(view: NightView) -> list[Record]:
+    """Apneas and hypopneas, or without any the dips. Shortest first."""
+    events = sorted(view.events(), key=lambda event: event["duration"])
+    breathing = [event for event in events if event["kind"] in RESPIRATORY_KINDS]
+    return breathing or [event for event in events if event["kind"] == "desaturation"]
+
+
 def _causes(events: Sequence[Record]) -> str | None:
     found = Counter(event.get("cause") for event in events)
-    parts = [f"{found[cause]} {cause}" for cause in CAUSES if found[cause]]
+    parts = [f"{found[cause]} {cause}" for cause in BREATHING_CAUSES if found[cause]]
     if found[None]:
         parts.append(f"{found[None]} whose cause cannot be told" if parts else "Their cause cannot be told")
     return ", ".join(parts) or None
@@ -65,6 +71,7 @@ def mean_spo2(view: NightView) -> float | None:
 
 def oxygen(view: NightView) -> list[Line]:
     index, mean = view.index, mean_spo2(view)
+    counts = index.get("counts") or dict.fromkeys(EVENT_KINDS)
     dips = [event for event in view.events() if event["kind"] == "desaturation"]
     between = view.kept & np.isfinite(view.spo2)
     for dip in dips:
@@ -76,7 +83,11 @@ def oxygen(view: NightView) -> list[Line]:
         Line("Lowest SpO2", number(index.get("spo2_nadir"), 0, "%")),
         Line("Time below 90% (T90)", number(index.get("t90"), 1, "%")),
         *(Line(f"Minutes under {level}%", number(minutes_below(view, level), 1)) for level in (90, 88)),
-        Line("Oxygen dips", number((index.get("counts") or {}).get("desaturation"))),
+        *(
+            Line(f"{word('kinds', kind)}s", number(n))
+            for kind, n in counts.items()
+            if kind not in RESPIRATORY_KINDS
+        ),
         *([_lengths("Dip", dips)] if dips else []),
         Line("Dips of 3% an hour (ODI3)", number(index.get("odi3"), 1)),
         Line("Dips of 4% an hour (ODI4)", number(index.get("odi4"), 1)),

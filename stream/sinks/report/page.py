@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
-from stream.core.events import RESPIRATORY_KINDS
 from stream.core.index_words import RING_COUNT, ahi_against_odi, rule_words
 from stream.core.messages import Record
 from stream.core.models import Card, ModelSet, read_card
@@ -53,7 +52,6 @@ def render_report(
     alerts = _episodes(view.records("alert"), view.night.duration_s)
     beats = archive.beats(bed, night_id)
     heat = heat_map(Signals(view.spo2, beats, view.by_second("pulse")), models, index.get("ahi_source"))
-    breathing = [event for event in events if event["kind"] in RESPIRATORY_KINDS]
     dark = lights(view.edits)
     return _TEMPLATES.get_template("report.html").render(
         night=view.night,
@@ -83,9 +81,9 @@ def render_report(
         methods=figures.methods(index),
         others=figures.other_outputs(view.newest_windows()),
         withheld=figures.withheld(index),
-        has_causes=any(event.get("cause") for event in breathing),
+        has_causes=any(event.get("cause") for event in events),
         events=events,
-        longest=sorted(breathing or events, key=lambda event: -event["duration"])[:LONGEST_EVENTS],
+        longest=clinical.main_events(view)[::-1][:LONGEST_EVENTS],
         alerts=alerts,
         cards=_cards(index, models),
         version=version("apneastream"),

@@ -13,6 +13,7 @@ from stream.core.events import RESPIRATORY_KINDS
 from stream.core.messages import Record
 from stream.core.words import word
 from stream.sinks.report.chart import BLUE, GREEN, INK, RED, STYLE, WIDTH_IN
+from stream.sinks.report.clinical import main_events
 from stream.sinks.report.figures import event_name
 from stream.sinks.review.oxygen import as_drawn
 from stream.sinks.review.view import NightView
@@ -30,8 +31,7 @@ class Sample(NamedTuple):
 def choose(view: NightView) -> list[Sample]:
     """The longest event, the lowest oxygen and a typical event; then other stretches, if these are few."""
     events, last_s = view.events(), max(int(view.night.duration_s) - SAMPLE_S, 0)
-    breathing = [event for event in events if event["kind"] in RESPIRATORY_KINDS]
-    by_length = sorted(breathing or events, key=lambda event: event["duration"])
+    by_length = main_events(view)
     lowest = sorted((e for e in events if e.get("spo2_nadir") is not None), key=lambda e: e["spo2_nadir"])
     picks = {"Longest": by_length[-1:], "Deepest": lowest[:1], "Typical": by_length[len(by_length) // 2 :]}
     wanted = [(f"{why}: {event_name(e).lower()}", _middle(e)) for why, some in picks.items() for e in some]

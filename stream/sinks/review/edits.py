@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 import numpy as np
@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from stream.sinks.review.view import NightView
 
 MAX_EVENT_S = 600
+#: A dip that begins this soon after a breathing event is that event's.
+DIP_LAG_S = 45
 
 Second = Annotated[float, msgspec.Meta(ge=0, le=1e8)]
-Cause = Literal["obstructive", "central", "mixed"] | None
 
 
 class _Edit(msgspec.Struct, tag_field="op"):
@@ -32,14 +33,14 @@ class Reject(_Edit, tag="reject"):
 class Retype(_Edit, tag="retype"):
     event: str
     kind: str
-    cause: Cause = None
+    cause: str | None = None
 
 
 class Add(_Edit, tag="add"):
     kind: str
     onset: Second
     duration: Annotated[float, msgspec.Meta(ge=1, le=MAX_EVENT_S)]
-    cause: Cause = None
+    cause: str | None = None
 
 
 class Exclude(_Edit, tag="exclude"):
@@ -73,8 +74,10 @@ def checked_edit(view: NightView, edit: Any) -> dict[str, Any]:
     if isinstance(parsed, Retype | Add):
         if parsed.kind not in EVENT_KINDS:
             raise InputError(f"{parsed.kind[:40]!r} is no kind of event. Use {', '.join(EVENT_KINDS)}.")
-        if parsed.kind not in RESPIRATORY_KINDS:
+        if not (causes := EVENT_KINDS[parsed.kind].causes):
             parsed.cause = None
+        elif parsed.cause not in (None, *causes):
+            raise InputError(f"{parsed.cause!r:.40} is no cause. Use {', '.join(causes)} or null.")
     if isinstance(parsed, Add | Exclude) and parsed.onset >= end_s:
         raise InputError(f"second {parsed.onset:g} is past the night's {end_s:g} s. Choose a time within it.")
     if isinstance(parsed, Lights) and (parsed.on == 0 or (parsed.off or 0) >= min(end_s, parsed.on or end_s)):
@@ -124,8 +127,7 @@ def second_of(event: Record, duration_s: int) -> int:
 
 def _added(view: NightView, edit: Add, number: int) -> Record:
     night, end_s = view.night, edit.onset + edit.duration
-    # SpO2 falls some time after the breathing does.
-    lag_s = 45 if edit.kind in RESPIRATORY_KINDS else 0
+    lag_s = DIP_LAG_S if edit.kind in RESPIRATORY_KINDS else 0
     spo2 = view.spo2[int(edit.onset) : int(end_s + lag_s) + 1]
     drop = nadir = None
     if np.isfinite(spo2).any():

@@ -17,6 +17,7 @@ from stream.core.frame import EPOCH_S
 from stream.core.messages import Record
 from stream.core.severity import SEVERITIES, THRESHOLDS
 from stream.sinks.review import oxygen
+from stream.sinks.review.edits import DIP_LAG_S
 
 if TYPE_CHECKING:
     from stream.sinks.review.view import NightView
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
 MIN_VALID_S = 600
 #: The headline's hours run at most this far behind the signal.
 MAX_LAG_S = 60
-#: A dip that begins this soon after a breathing event is that event's.
-DIP_LAG_S = 45
 MODEL_NOTE = " The AHI is still a model's estimate: a rejected dip takes away only its share of it."
 
 
@@ -39,6 +38,8 @@ def reviewed_index(view: NightView) -> Record:
     index["counts"] = {kind: None if n is None else 0 for kind, n in before.items()} | {
         kind: n for kind, n in counts.items() if before.get(kind, 0) is not None
     }
+    if not view.kept.any():
+        index["counts"] = dict.fromkeys(before)
     index |= oxygen.reviewed_figures(view, MIN_VALID_S)
     if automatic.get("ahi") is not None:
         index |= _headline(view)
@@ -97,12 +98,16 @@ def _events(view: NightView, total: float, valid_s: np.ndarray) -> tuple[float, 
     weights = {dip["id"]: each for dip in dips}
     rest = estimated - each * len(dips)
 
+    # A dip that the reviewer has given a breathing event counts as that event, and not again.
+    now = view.events()
+    lone = {dip["id"] for dip in _lone_dips(now, [e for e in now if e["kind"] in RESPIRATORY_KINDS])}
+
     def weight(event: Record) -> float:
         if event["kind"] in RESPIRATORY_KINDS:
             return 1.0
-        if event["review"] == "added":
-            return float(event["kind"] == "desaturation" and not counted_only)
-        return weights.get(event["id"], 0.0)
+        if counted_only or event["id"] not in lone:
+            return 0.0
+        return 1.0 if event["review"] == "added" else weights.get(event["id"], 0.0)
 
     likely = _event_density(view) * valid_s
     likely = likely if likely.any() else valid_s

@@ -36,6 +36,10 @@ def as_drawn(spo2: np.ndarray, lowest: float | None) -> np.ndarray:
 
 def reviewed_figures(view: NightView, min_valid_s: float) -> Record:
     automatic, before, after = view.automatic_index, view.automatic_events, view.events()
+    # To call a dip an apnea says what caused it. Oxygen fell all the same.
+    explained = {e["id"] for e in after if e["review"] == "retyped" and e["kind"] in RESPIRATORY_KINDS}
+    dips = {e["id"]: e for e in before if e["id"] in explained and e["kind"] == "desaturation"}
+    after = [dips.get(event["id"], event) for event in after]
     whole, kept = view.spo2, np.where(view.kept, view.spo2, np.nan)
     whole_s, kept_s = (int(np.isfinite(spo2).sum()) for spo2 in (whole, kept))
     figures = {} if kept_s == whole_s else {"spo2_nadir": nadir(kept)}

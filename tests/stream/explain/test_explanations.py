@@ -132,7 +132,7 @@ def test_the_heat_map_is_unknown_where_the_signal_is_and_pale_on_a_quiet_night()
     spo2[:700] = spo2[2000:2100] = np.nan
     heat = heat_map(Signals(spo2, None), ModelSet())
     assert (heat.model, len(heat.weights)) == ("spo2", 3000)
-    assert np.flatnonzero(np.isnan(heat.weights)).tolist() == [*range(1200), *range(2000, 2100)]
+    assert np.flatnonzero(np.isnan(heat.weights)).tolist() == [*range(700), *range(2000, 2100)]
     assert (np.nanmin(heat.weights), np.nanmax(heat.weights)) == (0, 1)
     quiet = 96 + (np.arange(2400) % 400 < 150)
     assert heat_map(Signals(quiet, None), ModelSet()).weights.max() < 0.5

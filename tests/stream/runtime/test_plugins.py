@@ -1,10 +1,15 @@
+import asyncio
 import json
+import sys
 
 import numpy as np
 import pytest
 
-from apneastream import Config, InputError, Operator, Sink, analyze, simulate, write_edf
-from tests.stream.feeds import START
+from apneastream import Archive, Config, InputError, Operator, Sink, analyze, simulate, write_edf
+from stream.runtime import plugins
+from stream.runtime.app import build_service
+from stream.sources.recording import RecordingSource
+from tests.stream.feeds import START, Collector
 
 NIGHT = simulate("bed", 1, 1500, 40, ("spo2", "pulse", "flow"))
 
@@ -44,6 +49,9 @@ def plain():
             False,
         ),
         (vandal, False),
+        (lambda f: f.emit("event", f.end, kind="snore", id=1, time=2.0, caveat=3), False),
+        (lambda f: f.emit("event", f.end, kind="snore", duration=-5), True),
+        (lambda f: sys.exit("no"), True),
         (lambda f: f.emit("event", f.end, onset=1), True),
         (lambda f: f.emit("event", f.end, kind="snore", onset=float("inf")), True),
         (lambda f: f.emit("mine", f.end, value=object()), True),
@@ -57,7 +65,30 @@ def test_whatever_an_operator_does_the_rest_is_unchanged(plain, act, fails, tmp_
     night.index["counts"].pop("snore", None)
     assert night.index == plain.index
     assert [event for event in night.events if event["kind"] != "snore"] == plain.events
+    assert all(isinstance(event[key], str) for event in night.events for key in ("id", "time"))
     json.dumps(night.events, allow_nan=False)
+
+
+def test_an_operator_may_add_fields_to_events_and_to_the_index(plain):
+    def annotate(frame):
+        frame.notes.append((frame.end, "supine_s", np.int64(5)))
+        for record in frame.records:
+            record["position"] = "supine"
+
+    night = analyze(NIGHT, operators=doing(annotate))
+    assert night.index == plain.index | {"supine_s": 5} and night.events[0]["position"] == "supine"
+
+
+def test_a_sink_that_hangs_holds_up_no_replay(monkeypatch):
+    class Hanging(Sink):
+        async def write(self, outputs):
+            await asyncio.Future()
+
+    monkeypatch.setattr(plugins, "HUNG_S", 0.1)
+    service = build_service(Config(), [RecordingSource([NIGHT], chunk_s=60)], sinks=[kept := Collector()])
+    service.sinks.append(plugins.PluginSink(Hanging(), service.health))
+    asyncio.run(service.run())
+    assert kept.records[-1]["final"] and "no answer" in service.health.faults["sink plugin"]
 
 
 @pytest.mark.parametrize("name", ["index", "desaturation", "mqtt", "profile", "beds"])
@@ -110,6 +141,8 @@ class Nadir(Sink):
 class Spoiler(Sink):
     async def write(self, outputs):
         for output in outputs:
+            for values in output.frame.signals.values():
+                values -= 30
             for record in output.records:
                 record.clear()
         raise ValueError("spoiled")
@@ -130,6 +163,8 @@ path = "nadir.txt"
     done = cli("run", "--config", "ward/c.toml", "--state", "state", "--jsonl", "-", cwd=tmp_path)
     assert json.loads(done.stdout.splitlines()[-1])["final"], done.stderr
     assert (tmp_path / "nadir.txt").read_text() == "91.0"
+    archive = Archive(tmp_path / "state")
+    assert archive.signals("mine", archive.nights()[0].id)["spo2"].values.min() == 91
     assert "unplugged" in done.stderr and "put a Packet" in done.stderr
 
     write_edf(NIGHT, tmp_path / "night.edf")

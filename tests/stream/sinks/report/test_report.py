@@ -135,6 +135,12 @@ def test_the_chart_goes_no_lower_than_the_table_and_a_review_is_said(page, tmp_p
     assert f"{NightView(archive, 'bed', NIGHT_ID).index['ahi']:.1f} breathing events" in text
 
 
+def test_a_short_recording_still_gives_its_lowest_oxygen(page, tmp_path):
+    spo2 = np.interp(range(360), [100, 120, 220, 240], [96, 70, 70, 96])
+    replay([ArrayRecording("bed", DEFAULT_START, {"spo2": (1, spo2)})], state=tmp_path)
+    assert "only briefly. Its lowest was 70%" in show(page, Archive(tmp_path), "bed")
+
+
 def test_a_night_without_signal_gets_no_figures(page, archive):
     text = show(page, archive, "empty")
     assert "No AHI" in text and "Single events cannot be seen" in text

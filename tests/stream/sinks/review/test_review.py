@@ -122,6 +122,8 @@ def test_excluding_lost_signal_takes_no_valid_time(archive):
 def test_too_little_left_is_unknown_and_not_normal(archive):
     index = edit(archive, "lab", {"op": "exclude", "onset": 300, "duration": 9000}).index
     assert [index[name] for name in ("ahi", "severity", "odi3", "t90")] == [None] * 4
+    index = edit(archive, "lab", {"op": "exclude", "onset": 0, "duration": 300}).index
+    assert set(index["counts"].values()) == {None}
 
 
 def test_rejecting_an_oximeters_dips_lowers_its_index(archive):
@@ -130,6 +132,16 @@ def test_rejecting_an_oximeters_dips_lowers_its_index(archive):
     assert 0.4 < view.index["ahi"] / view.automatic_index["ahi"] < 0.7
     assert view.index["odi3"] == pytest.approx(view.automatic_index["odi3"] / 2, abs=0.6)
     assert view.index["counts"]["apnea"] is None
+
+
+@pytest.mark.parametrize("op", ["add", "retype"])
+def test_a_dip_that_is_given_an_apnea_counts_once_and_stays_a_dip(archive, op):
+    dips = of_kind(edit(archive, "ring"), "desaturation")
+    apneas = [{"event": dip["id"], "onset": dip["onset"] - 10, "duration": 20} for dip in dips]
+    view = edit(archive, "ring", *({"op": op, "kind": "apnea"} | apnea for apnea in apneas))
+    counted = len(dips) / view.index["valid_hours"]
+    assert view.index["ahi"] == pytest.approx(max(counted, view.automatic_index["ahi"]), abs=0.2)
+    assert view.index["odi3"] == view.automatic_index["odi3"]
 
 
 @pytest.mark.parametrize(
