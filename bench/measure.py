@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-APNEASTREAM = [str(Path(sys.executable).with_name("apneastream"))]
+APNEASTREAM = [sys.executable, "-m", "apneastream"]
 PEERS = Path(__file__).with_name("peers.py")
 CORES = sorted(os.sched_getaffinity(0))
 #: What is measured gets this core to itself; brokers and load generators get the rest.

@@ -123,7 +123,7 @@ class PluginSink(Sink):
         try:
             async with asyncio.timeout(None if self.slow_to_close else HUNG_S) as deadline:
                 await call()
-        except (Exception, SystemExit):
+        except (Exception, SystemExit) as error:
             hung = TimeoutError(f"no answer in {HUNG_S:g} s, so it gets nothing for {REST_S:g} s")
             if deadline.expired():
                 self._rest_until = time.monotonic() + REST_S
