@@ -170,7 +170,10 @@ def export(
 @click.argument("bed")
 @_place_options
 def end(bed: str, state: Path | None, config: Path | None) -> None:
-    """End a bed's night with a final index. Its next sample begins a new night."""
+    """End a bed's night with a final index. Its next sample begins a new night.
+
+    A bed that is awaited after a stop is dismissed.
+    """
     import time
 
     from replay.errors import InputError
@@ -179,15 +182,17 @@ def end(bed: str, state: Path | None, config: Path | None) -> None:
     archives = _open(state, config)[1]
     _choose(archives, bed, None)
     archive, night = nights_by_arrival(archives, bed, blank=True)[-1]
-    if night.ended:
+    if not archive.is_watched(bed, night.id):
         raise InputError(
             f"bed {bed!r} has no night in progress. `apneastream nights list` shows its past nights."
         )
     archive.request_end(bed, night.id)
     deadline = time.monotonic() + END_WAIT_S
     while time.monotonic() < deadline:
-        if (now := archive.night(bed, night.id)) is None or now.ended:
-            click.echo(f"Night {night.id} of {bed} has ended.")
+        if not archive.is_watched(bed, night.id):
+            click.echo(
+                f"{bed} is no longer awaited." if night.ended else f"Night {night.id} of {bed} has ended."
+            )
             return
         time.sleep(0.1)
     click.echo(f"`apneastream run` does not answer. It will end night {night.id} of {bed} when it next runs.")
