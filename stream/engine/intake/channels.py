@@ -14,6 +14,7 @@ from stream.engine.intake.holding import MOST_BRISK, READING_HOLD_S, Holding
 
 # Codes for a lost reading must go before resampling, or they would be averaged into real readings.
 READABLE = {name: role.readable for name, role in ROLES.items() if role.readable}
+_FLOAT32 = np.dtype(np.float32)
 FINITE = (-1e30, 1e30)
 # How long a sample of a waveform without a rate stands, if another follows it.
 WAVEFORM_HOLD_S = 2.0
@@ -63,9 +64,11 @@ class Sampled(Pending, tag=True, kw_only=True):
 
     def write(self, chunk: Chunk, zero: float, due_s: int, exact: bool, declared_s: float | None) -> int:
         """Place a chunk whose clock read `zero` at the night's start. Returns the samples left unused."""
-        # Kernels are compiled for one kind of array: a read-only or strided one would compile another.
         role, t, rate_hz, values, _ = chunk
-        values, clock, t_s = np.array(values, np.float32), self.clock, t - zero
+        # Kernels are compiled for one kind of array: a read-only or strided one would compile another.
+        if values.dtype is not _FLOAT32 or not values.flags.carray:
+            values = np.array(values, np.float32)
+        clock, t_s = self.clock, t - zero
         if rate_hz > 0:
             apart, count = t_s > self.head_s + READING_HOLD_S, len(values)
             self.cadence_s = count / rate_hz
@@ -154,7 +157,7 @@ class Sampled(Pending, tag=True, kw_only=True):
 
     def release(self, until_s: int) -> np.ndarray:
         hz = self.clock.grid_hz
-        out = np.empty(until_s * hz - self.released_cell, np.float32)
+        out = np.empty(until_s * hz - self.released_cell, _FLOAT32)
         ring.drain(self.cells, self.released_cell, out)
         self.released_cell = until_s * hz
         if len(self.cells) > 4 * hz * (self.cadence_s + 16):  # A backlog has passed.

@@ -43,10 +43,12 @@ class Clock(msgspec.Struct):
         duration_s = samples / rate_hz
         expected_s = (self.anchor + self.count * self.step) / self.grid_hz - self.snap_s
         miss_s = t_s - expected_s - self.error_s
+        if not exact and -MIN_JITTER_S <= miss_s <= MIN_JITTER_S:
+            self._steer(miss_s, duration_s)
+            self.count += samples
+            return self.count - samples
         if exact:
             tolerance_s = 0.25 / rate_hz
-        elif abs(miss_s) <= MIN_JITTER_S:
-            tolerance_s = MIN_JITTER_S
         else:
             tolerance_s = max(min(0.75 * duration_s, MAX_JITTER_S), MIN_JITTER_S, 0.75 / rate_hz)
             tolerance_s += 0.002 * duration_s
@@ -83,7 +85,7 @@ class Clock(msgspec.Struct):
     def _steer(self, miss_s: float, duration_s: float) -> None:
         self.error_s += miss_s * (duration_s / SMOOTHING_S) if duration_s < SMOOTHING_S else miss_s
         step = self.grid_hz / self.rate_hz
-        if abs(self.error_s) > MIN_ERROR_S:
+        if not -MIN_ERROR_S <= self.error_s <= MIN_ERROR_S:
             excess_s = max(abs(self.error_s) - max(MIN_ERROR_S, 0.5 / self.grid_hz), 0.0)
             stretch = min(excess_s / max(CATCH_UP_S, 4 * duration_s), MAX_DRIFT)
             step *= 1.0 + math.copysign(stretch, self.error_s)
