@@ -79,7 +79,7 @@ def command(
     problems = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if not results:
         raise InputError(f"no night in {folder} could be evaluated. {problems[0]}")
-    for problem in problems:
+    for problem in (*problems, *(warning for result in results for warning in result.warnings)):
         click.echo(f"apneastream: {problem}", err=True)
     figures = agreement(results, settings.for_bed("").settings["index"].severity_per_h)
     click.echo(as_text(figures), err=json_file is not None and json_file.name == "<stdout>")

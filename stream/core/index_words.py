@@ -34,7 +34,7 @@ def burden_words(index: Index) -> str | None:
     if index.get("hypoxic_burden") is None or source == "breathing":
         return None
     part = "Partly from" if source == "mixed" else "From"
-    return f"{part} oxygen dips, without breathing sensors: this can be 1.7 times a laboratory's figure."
+    return f"{part} oxygen dips, without breathing sensors: this can be 1.5 times a laboratory's figure."
 
 
 def ahi_against_odi(index: Index) -> str | None:

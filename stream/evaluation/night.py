@@ -44,6 +44,8 @@ class NightResult(NamedTuple):
     #: By method: the interval that its estimate would have as the headline.
     intervals: dict[str, tuple[float, float]]
     imitated_pulse: bool = False
+    #: What the reader of its files had to say, such as that they are cut short.
+    warnings: tuple[str, ...] = ()
     #: The same night by the models that saw nobody of its clinic, if there are any.
     clinic_left_out: "NightResult | None" = None
 
@@ -65,10 +67,13 @@ def evaluate_night(
         known_as, full = _known_as(entry), config.model_set()
         recording = open_night(entry.paths, reading)
         imitated = imitate_pulse and recording.channels.keys() & {"spo2", "rr", "pulse"} == {"spo2", "rr"}
+        warnings = tuple(recording.warnings)
         if imitated:
             recording = _with_pulse(recording, known_as[1])
         models = held_out_models(*known_as, models=full) if held_out else full
-        result = _score(entry, recording, labels, config, models)._replace(imitated_pulse=imitated)
+        result = _score(entry, recording, labels, config, models)._replace(
+            imitated_pulse=imitated, warnings=warnings
+        )
         if not trained_on(full, f"{entry.collection}/", *known_as):
             return result._replace(clinic_left_out=result)
         others = clinic_left_out_models(entry.collection, *known_as, models=full)

@@ -23,6 +23,7 @@ SPO2_METHODS = tuple(name for name, method in METHODS.items() if method.reads_sp
 DECISION_S = 90
 #: The hypoxic burden counts as measured around breathing events when they were watched for this share.
 BREATHING_SHARE = 0.9
+_OPTIONAL_FIELDS = ("ahi_note", "severity_per_h")
 
 
 class IndexSettings(Settings, frozen=True):
@@ -150,9 +151,12 @@ class Index(Operator):
                 for role, valid_s in sorted(state.valid_s.items())
             },
             **({"ahi_note": note} if note else {}),
-            **dict(sorted(state.notes.items())),
             **({"severity_per_h": list(self.settings.severity_per_h)} if final else {}),
         )
+        record = frame.records[-1]
+        for key in sorted(state.notes):  # A plugin's note must not pass for one of the index's own fields.
+            if key not in record and key not in _OPTIONAL_FIELDS:
+                record[key] = state.notes[key]
 
     def _severity(self, per_h: float | None) -> str | None:
         return None if per_h is None else SEVERITIES[bisect_right(self.settings.severity_per_h, per_h)]

@@ -173,11 +173,12 @@ def test_a_users_own_folder(evaluate, tmp_path):
         write_edf(night, tmp_path / f"n{seed}.edf")
         rows = [f"{event.onset},{event.duration},{event.kind},{event.cause}" for event in night.events]
         (tmp_path / f"n{seed}.events.csv").write_text("\n".join(["onset,duration,kind,cause", *rows]))
+    (tmp_path / "n4.edf").write_bytes((tmp_path / "n4.edf").read_bytes()[:-1001])
     (tmp_path / "broken.edf").write_bytes(b"0       ")
     found, done = evaluate(tmp_path, "--plot", tmp_path / "plot.png")
     assert found["collections"][tmp_path.name]["index"]["polygraphy"]["nights"] == 5
     assert found["clinic_left_out"]["collections"] == found["collections"]
     assert "sensitivity at 15" in done.stdout
     assert "5 of these are simulated" in done.stdout
-    assert "broken.edf" in done.stderr
+    assert "broken.edf" in done.stderr and "n4.edf" in done.stderr
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

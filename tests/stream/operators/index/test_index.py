@@ -110,6 +110,18 @@ def test_the_record_names_its_rule():
     )
 
 
+def test_a_note_cannot_replace_a_field_of_the_index():
+    frame = Frame(0, 30, {})
+    frame.notes += [(1, key, 7) for key in ("ahi", "type", "ahi_note", "mine")]
+    Index().process(frame)
+    assert [frame.records[0].get(key) for key in ("ahi", "type", "ahi_note", "mine")] == [
+        None,
+        "index",
+        None,
+        7,
+    ]
+
+
 def test_a_burden_without_breathing_is_labelled():
     assert burden_words(dipping("polygraphy", 20)) is None
     assert dipping("spo2", 20)["hypoxic_burden_source"] == "desaturations"
