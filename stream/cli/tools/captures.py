@@ -16,7 +16,6 @@ from stream.engine.config import Config, merged
 from stream.runtime.watchdog import SILENCE_EVERY_S, SILENT_AFTER_S
 from stream.sources.base import Source
 from stream.sources.devices.capture import Line, read_capture
-from stream.sources.devices.kinds import KINDS
 from stream.sources.devices.settings import with_device_defaults
 from stream.sources.devices.translator import Translator
 
@@ -49,19 +48,20 @@ class Capture:
         """Each with the seconds since the one before."""
         translators: dict[tuple[str, str], Translator] = {}
         end_after_s = with_device_defaults(config).section("service").end_after_silence_s
+        leaders: dict[tuple[str, ...], Translator] = {}
         heard: dict[str, float] = {}
         before, waited_s, sent = math.inf, 0.0, False
         for line in read_capture(self.path):
             bed = self.beds[line.bed]
             if line.event == "start" or (bed, line.device) not in translators:
-                translators[bed, line.device] = Translator(
-                    KINDS[line.device], bed, line.name or line.device, health
-                )
+                translators[bed, line.device] = Translator(line.kind(), bed, line.name or line.device, health)
             if (decision := line.decision()) is not None:
                 messages = [decision._replace(bed=bed) if hasattr(decision, "bed") else decision]  # type: ignore[call-arg]
             else:
                 messages = translators[bed, line.device].take(line)
             if not self.recorded_live:
+                if not self._leads(translators[bed, line.device], leaders, health):
+                    messages = []
                 messages = [*_silences(heard, before, line.t, end_after_s), *messages]
             waited_s, before = waited_s + _step_s(before, line), line.t
             for message in messages:
@@ -69,6 +69,10 @@ class Capture:
                     heard[bed], sent = line.t, True
                 yield waited_s, message
                 waited_s = 0.0
+        for translator in () if self.recorded_live else leaders.values():
+            for message in translator.finish() if translator.bed in heard or not sent else ():
+                sent |= isinstance(message, Packet)
+                yield 0.0, message
         for bed in dict.fromkeys(self.beds.values()):
             yield 0.0, EndNight(bed)
         if not sent:
@@ -76,6 +80,17 @@ class Capture:
             raise InputError(
                 f"{self.path}: no line holds a reading of {kinds}. Check the kind of the device."
             )
+
+    def _leads(self, device: Translator, leaders: dict[tuple[str, ...], Translator], health: Health) -> bool:
+        """Two oximeters' readings in turn would be scored as dips, so the first counts until it is silent."""
+        key = (device.bed, *device.kind.roles)
+        leader = leaders.setdefault(key, device)
+        if device.heard_at - leader.heard_at > SILENT_AFTER_S:
+            leader = leaders[key] = device
+        if leader is not device and not health.problems["device_passed_over"]:
+            text = f"{self.path}: {device.label} is left out while {leader.label} gives the same signal"
+            health.problem("device_passed_over", text)
+        return leader is device
 
 
 def _named_after(path: Path) -> str:

@@ -15,11 +15,13 @@ from stream.sources.devices.kind import Bluetooth, Kind, Serial
 from stream.sources.devices.kinds import kind_named
 from stream.sources.devices.link import LinkLost
 from stream.sources.devices.settings import AUTO, Device, DeviceTable, Wanted, check_together, wanted_in
-from stream.sources.devices.source import check_usable
+from stream.sources.devices.source import check_usable, ports, radio
 
 FILE_NAME, FORMAT = "devices.json", 1
 #: The whole time is waited, since the device that answers first need not be the only one.
 SCAN_S = 8.0
+#: About two minutes, in which to put a ring on.
+PROMPT_SEARCHES = 15
 HINT = "Put it on or plug it in, and close its phone app, which keeps it to itself"
 
 
@@ -38,21 +40,18 @@ class _Choices(msgspec.Struct):
 
 
 def look_around(kind: Kind | None = None, seconds: float = SCAN_S) -> tuple[list[Device], str | None]:
-    """The devices in reach, and why Bluetooth could not be searched, if so."""
+    """The devices in reach, and what could not be searched, if so."""
     found: list[Device] = []
-    fault = None
-    if kind is None or isinstance(kind.wire, Bluetooth):
-        from stream.sources.devices.bluetooth import Radio
-
+    faults = []
+    for wire in (type(kind.wire),) if kind else (Bluetooth, Serial):
         try:
-            found += asyncio.run(Radio().in_reach(seconds))
+            if wire is Bluetooth:
+                found += asyncio.run(radio().in_reach(seconds))
+            else:
+                found += ports().cables(any_chip=kind is not None)
         except LinkLost as error:
-            fault = f"{error}."
-    if kind is None or isinstance(kind.wire, Serial):
-        from stream.sources.devices.serial_port import cables
-
-        found += cables()
-    return [device for device in found if kind in (None, device.kind)], fault
+            faults.append(f"{error}.")
+    return [device for device in found if kind in (None, device.kind)], " Also, ".join(faults) or None
 
 
 def devices_for(options: Sequence[str], bed: str, table: DeviceTable, folder: Path) -> list[Device]:
@@ -70,7 +69,7 @@ def devices_for(options: Sequence[str], bed: str, table: DeviceTable, folder: Pa
             devices.append(Device(kind_named(choice.kind), choice.address, choice.name, each.bed))
             log.info("using %s, as before. `apneastream devices --forget` undoes that", devices[-1].label)
         else:
-            device = _choose(each, devices, one_bed)._replace(bed=each.bed)
+            device = _choose(each, devices, one_bed, choices.chosen[:known])._replace(bed=each.bed)
             devices.append(device)
             choices.chosen.append(_Choice(each.bed, asked, device.kind.name, device.address, device.name))
             log.info("chose %s (%s) for bed %s, and will keep to it", device.label, device.option, each.bed)
@@ -93,17 +92,22 @@ def remembered(folder: Path) -> dict[str, str]:
     return {f"{choice.kind}:{choice.address}": choice.bed for choice in _load(folder / FILE_NAME).chosen}
 
 
-def _choose(wanted: Wanted, taken: Sequence[Device], one_bed: bool) -> Device:
-    """With several beds, even a single device in reach could be either sleeper's."""
+def _choose(wanted: Wanted, taken: Sequence[Device], one_bed: bool, earlier: Sequence[_Choice]) -> Device:
+    """A single device in reach could be either sleeper's, or one that came by long after the start."""
     can_ask = sys.stdin is not None and sys.stdin.isatty()
     if can_ask:
         log.info("looking for a device. %s", HINT)
+    searches = 1
     while not (found := _candidates(wanted.kind, taken)):
+        searches += 1
         if not can_ask:
             raise InputError(f"no supported device is in reach. {HINT}, then try again.")
-    # A cable does not say what is on its other end, and a stranger must not be sent commands.
-    known = wanted.kind or isinstance(found[0].kind.wire, Bluetooth)
-    if len(found) == 1 and one_bed and known and not found[0].faint:
+    if (
+        len(found) == 1
+        and one_bed
+        and searches <= PROMPT_SEARCHES
+        and _is_plain(found[0], wanted.bed, earlier)
+    ):
         return found[0]
     if not can_ask:
         options = "; ".join(f"--device {each.option} for {described(each)}" for each in found)
@@ -112,6 +116,17 @@ def _choose(wanted: Wanted, taken: Sequence[Device], one_bed: bool) -> Device:
         click.echo(f"{number}. {described(each)} ({each.option})", err=True)
     question = f"Which one is for bed {wanted.bed}? Type its number, or press Ctrl-C for none"
     return found[click.prompt(question, type=click.IntRange(1, len(found)), err=True) - 1]
+
+
+def _is_plain(device: Device, bed: str, earlier: Sequence[_Choice]) -> bool:
+    """Whether it can be taken unasked. A cable cannot: what it leads to must not be sent commands."""
+    for choice in earlier:
+        same = choice.address.lower() == device.address.lower()
+        if choice.bed != bed and same:
+            return False
+        if choice.bed == bed and not same and set(kind_named(choice.kind).roles) & set(device.kind.roles):
+            return False
+    return isinstance(device.kind.wire, Bluetooth) and not device.faint
 
 
 def _candidates(kind: Kind | None, taken: Sequence[Device]) -> list[Device]:

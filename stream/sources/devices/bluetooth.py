@@ -110,6 +110,7 @@ class Radio:
                 async with _guarded(CONNECT_S + OPERATION_S):
                     link = _Connection(found, wire)
                     await link.client.connect()
+                    link.lost = None  # On BlueZ, bleak retries an aborted attempt, and reports it as a drop.
             async with _guarded(OPERATION_S):
                 for uuid in wire.notify:
                     await link.client.start_notify(uuid, lambda _, data: receive(bytes(data)))

@@ -12,6 +12,7 @@ from stream.core.health import Health
 from stream.core.limits import MAX_UNIX_S
 from stream.core.messages import Condition, EndNight, Message, Shed, Silence
 from stream.sources.devices.capture_format import is_capture
+from stream.sources.devices.kind import Kind
 from stream.sources.devices.kinds import kind_named
 
 FORMAT = 1
@@ -39,6 +40,9 @@ class Line(msgspec.Struct, omit_defaults=True):
     percent: int | None = None
     #: With one of the `DECISIONS`.
     fields: dict[str, Any] | None = None
+
+    def kind(self) -> Kind:
+        return kind_named(self.device.partition(":")[0])
 
     def decision(self) -> Message | None:
         kind = DECISIONS.get(self.event or "")
@@ -75,7 +79,7 @@ def read_capture(path: Path) -> Iterator[Line]:
 def _checked(line: Line) -> Line:
     if (line.format or FORMAT) > FORMAT:
         raise ValueError(f"this capture has format {line.format}, which needs a newer apneastream")
-    line.device = kind_named(line.device.partition(":")[0]).name
+    line.kind()
     bytes.fromhex(line.hex)
     line.decision()
     return line

@@ -25,7 +25,7 @@ STABLE_NAMES = Path("/dev/serial/by-id")
 UNPLUGGED = "its cable is unplugged"
 
 
-def cables() -> list[Device]:
+def cables(any_chip: bool) -> list[Device]:
     """Each port that may have an oximeter, as every serial kind. No port is opened to find out."""
     from serial.tools.list_ports import comports
 
@@ -34,7 +34,7 @@ def cables() -> list[Device]:
     return [
         Device(kind, stable.get(port.device, port.device))
         for port in comports()
-        if (port.vid, port.pid) == CABLE_USB_ID
+        if (port.vid, port.pid) == CABLE_USB_ID or (any_chip and port.vid)
         for kind in KINDS.values()
         if isinstance(kind.wire, Serial)
     ]

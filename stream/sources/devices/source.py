@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import importlib
 import itertools
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -31,10 +32,20 @@ SILENT = "connected, but it sends nothing"
 UNREADABLE = "connected, but it sends no readings of this kind"
 
 
-def _radio() -> "Radio":
-    from stream.sources.devices.bluetooth import Radio
+def _imported(module: str, library: str) -> Any:
+    """Each library is needed only by those who have its kind of device."""
+    try:
+        return importlib.import_module(f"{__package__}.{module}")
+    except ImportError as error:
+        raise Unusable(f"{library} cannot be loaded ({error}). Run `pip install {library}`") from error
 
-    return Radio()
+
+def radio() -> "Radio":
+    return _imported("bluetooth", "bleak").Radio()
+
+
+def ports() -> Any:
+    return _imported("serial_port", "pyserial")
 
 
 async def check_usable(devices: Sequence[Device]) -> None:
@@ -43,11 +54,9 @@ async def check_usable(devices: Sequence[Device]) -> None:
     for device in devices:
         try:
             if isinstance(device.kind.wire, Bluetooth):
-                await _radio().in_reach(0)
+                await radio().in_reach(0)
             else:
-                from stream.sources.devices import serial_port
-
-                serial_port.check(device)
+                ports().check(device)
             return
         except Unusable as error:
             faults.append(f"{error}.")
@@ -116,11 +125,9 @@ class DeviceSource(Source):
 
     def _connect(self, device: Device, receive: Receive) -> contextlib.AbstractAsyncContextManager[Link]:
         if isinstance(device.kind.wire, Bluetooth):
-            self._radio = self._radio or _radio()
+            self._radio = self._radio or radio()
             return self._radio.connect(device, receive)
-        from stream.sources.devices import serial_port
-
-        return serial_port.connect(device, receive)
+        return ports().connect(device, receive)
 
 
 class _Watch:

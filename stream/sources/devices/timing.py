@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from stream.sources.devices.kind import Oximetry
+from stream.sources.devices.kind import Oximetry, Reading
 
 #: A pause this long between two messages is a gap, whatever the count says.
 PAUSE_S = 3.0
@@ -15,6 +15,50 @@ RUNAWAY_S = 300.0
 JITTER_S = 0.75
 #: A reading stands for this many further seconds if another follows: some oximeters report every 4 s.
 HOLD_S = 4
+#: A message this much later than expected may be the first of a backlog.
+LATE_S = 0.4
+#: A backlog's messages come within this time, or else at twice the device's own pace.
+BURST_S = 0.5
+#: Single readings this far apart are no backlog: some oximeters report four times a second.
+APART_S = 0.2
+#: No more signal than this is held back, and none for longer.
+LONGEST_BACKLOG_S = 30.0
+
+#: The readings of one message, and the Unix time at which it would have come on time.
+Timed = tuple[float, list[Reading]]
+
+
+class Backlog:
+    """Dates back the messages that a stalled link delivers in a burst, so that the stall leaves no gap.
+
+    Only what follows a late message tells a stall from a loss, so that message waits for the next.
+    """
+
+    def __init__(self) -> None:
+        self._held: list[tuple[float, list[Reading], float]] = []
+        self._held_s = self._interval_s = 0.0
+        self._arrived = self._released = -math.inf
+
+    def add(self, arrived: float, readings: list[Reading], duration_s: float) -> list[Timed]:
+        """The messages whose time is now known."""
+        timed = []
+        apart = duration_s <= 1 and arrived - self._arrived > APART_S
+        if self._held and (apart or arrived - self._held[0][0] > max(BURST_S, self._held_s / 2)):
+            timed = self.release(arrived)
+        usual_s = 0.0 if self._held or math.isinf(self._interval_s) else self._interval_s
+        self._interval_s, self._arrived = arrived - self._arrived, arrived
+        self._held.append((arrived, readings, duration_s))
+        self._held_s += duration_s
+        caught_up = arrived - self._released <= max(self._held_s, usual_s) + LATE_S
+        return timed + self.release(arrived) if caught_up or self._held_s > LONGEST_BACKLOG_S else timed
+
+    def release(self, now: float) -> list[Timed]:
+        timed, sent, self._released = [], self._arrived, self._arrived
+        for arrived, readings, duration_s in reversed(self._held):
+            timed.append((sent := min(sent, arrived), readings))
+            sent -= duration_s
+        self._held, self._held_s = [], 0.0
+        return timed[::-1] if now - self._arrived <= LONGEST_BACKLOG_S else []
 
 
 class CountingClock:

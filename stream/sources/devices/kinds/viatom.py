@@ -15,7 +15,7 @@ from stream.sources.devices.kind import (
 CRC = crc8(0x07)
 HEADER_SIZE, SHORTEST_READING, LONGEST_PAYLOAD = 7, 12, 32
 NO_FINGER = 0xFF
-# A Checkme that is running down gives 3.
+#: Charging, and charged. A Checkme that is running down gives 3.
 CHARGING = (1, 2)
 
 

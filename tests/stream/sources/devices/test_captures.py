@@ -87,8 +87,35 @@ def test_a_ring_and_a_strap_feed_one_bed_and_each_outlasts_the_other(tmp_path):
     path.write_text("\n".join(sorted(lines, key=lambda line: json.loads(line)["t"])))
     records = replayed(tmp_path, path, "--beats")
     beats = [record["onset"] for record in records if record["type"] == "beat"]
-    assert len(beats) == pytest.approx(1400, abs=3) and not any(1201 < onset < 1499 for onset in beats)
+    # Each time that the strap joins, the ring has carried the night past its first two beats.
+    assert len(beats) == 1400 - 2 * 2 and not any(1201 < onset < 1499 for onset in beats)
     assert len(events_in(records)) == pytest.approx(25, abs=1) and records[-1]["decided_at"] == 1800
+
+
+@pytest.mark.parametrize("other", ["plx", "pc60fw:AA:02"])
+def test_two_oximeters_are_never_mixed_and_the_second_takes_over(tmp_path, other):
+    steady = frames.second_of(other.partition(":")[0], 99, 60)
+    lines = [(i, "pc60fw", data) for i, data in dips("pc60fw", range(610))]
+    lines += [(i + 0.5, other, steady) for i in range(900)]
+    text = (json.dumps({"t": T0 + t, "device": kind, "hex": data.hex()}) for t, kind, data in sorted(lines))
+    (path := tmp_path / "a.capture.jsonl").write_text("\n".join(text))
+    records = replayed(tmp_path, path)
+    assert events_in(records) == events_in(score({"spo2": (1, [spo2 for spo2, _ in frames.dipping(610)])}))
+    assert records[-1]["decided_at"] == pytest.approx(900, abs=1)
+
+
+def test_a_folder_of_captures_and_files_fills_the_history_of_one_bed(tmp_path):
+    (folder := tmp_path / "nights").mkdir()
+    for name, day in (("anna.a", 1), ("anna.b", 0)):
+        messages = [(day * 86400 + i, data) for i, data in dips("plx", range(100))]
+        write_capture(folder / f"{name}.capture.jsonl", "plx", messages)
+
+    def beds(*options):
+        return sorted(r["bed"] for r in replayed(tmp_path, folder, *options) if r.get("final"))
+
+    assert beds() == ["anna", "anna-2"]
+    (folder / "ben.csv").write_text("time,spo2\n" + "".join(f"{i},{95 + i % 3}\n" for i in range(100)))
+    assert beds("--state", tmp_path / "state") == ["anna", "anna", "ben"]
 
 
 def test_the_next_evening_is_another_night(tmp_path):

@@ -3,6 +3,7 @@
 import errno
 import os
 import socket
+import sys
 import threading
 from types import SimpleNamespace
 
@@ -122,10 +123,34 @@ def test_a_kind_narrows_the_choice_and_a_polar_is_one_device(room, tmp_path):
     assert [kind for _, kind, _ in chosen(tmp_path / "2", "viatom", "polar-ecg")] == ["viatom", "polar-ecg"]
 
 
-def test_auto_never_guesses_what_is_on_a_cable(room, cable, tmp_path):
+def test_auto_never_guesses_what_is_on_a_cable(room, cable, tmp_path, monkeypatch):
     with pytest.raises(InputError, match=f"--device cms50:{cable.port} for a cable.*; --device cms50-old:"):
         chosen(tmp_path, "auto")
+    with pytest.raises(
+        InputError, match=f"--device cms50:{cable.port} for a cable.*; --device cms50:a modem"
+    ):
+        chosen(tmp_path, "cms50")
+    answering(monkeypatch, 1)
     assert chosen(tmp_path, "cms50") == [("home", "cms50", "")] and cable.listen() == b""
+
+
+def test_a_lone_ring_is_not_taken_against_an_earlier_choice(room, tmp_path):
+    room[:] = [ring("O2Ring mine"), ring("O2Ring next door", False)]
+    assert chosen(tmp_path, "auto") == chosen(tmp_path, "viatom")
+    with pytest.raises(InputError, match="which device is bed ben's"):
+        chosen(tmp_path, table={"ben": "auto"})
+    chosen(tmp_path / "2", "auto")
+    room[:] = [ring("O2Ring mine", False), ring("O2Ring next door")]
+    with pytest.raises(InputError, match="which device is bed home's"):
+        chosen(tmp_path / "2", "viatom")
+
+
+def test_a_missing_library_stops_only_its_own_devices(cable, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "bleak", None)
+    monkeypatch.delitem(sys.modules, bluetooth.__name__)
+    assert cable.option in devices_command(tmp_path) and chosen(tmp_path, cable.option)
+    with pytest.raises(InputError, match="pip install bleak"):
+        chosen(tmp_path, "viatom:AA:01")
 
 
 def test_the_table_maps_devices_to_beds_and_the_option_wins(room, tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from stream.core.messages import Packet
+from stream.sources.devices import bluetooth
 from tests.stream.sources.devices import frames
 from tests.stream.sources.devices.support import conditions, now, reading, scored
 from tests.stream.sources.devices.virtual import Air, in_virtual_time
@@ -142,14 +143,36 @@ async def test_a_clip_is_sent_its_enable_commands_only_if_it_says_nothing(air):
     assert (talking.written, mute.written) == ([], ["aa550f038401e0", "aa550f03850124"])
 
 
+async def two_frames(strap):
+    """The first message waits for the second, which shows whether it began a burst."""
+    for number in (1, 2):
+        await strap.send(frames.polar_ecg(round(number * 73 / 130 * 1e9), [1] * 73))
+        await asyncio.sleep(73 / 130)
+
+
+@virtual
+async def test_an_attempt_that_bleak_itself_repeats_is_no_drop(air):
+    """BlueZ often aborts a first attempt, above all on a Raspberry Pi."""
+
+    class Retrying(bluetooth.BACKENDS["client"]):
+        async def connect(self, *args, **options):
+            self._disconnected_callback()
+            await super().connect(*args, **options)
+
+    bluetooth.BACKENDS["client"] = Retrying
+    clip = await air.add("pc60fw")
+    async with reading(clip.option) as inbox:
+        await each_second(clip, 12, frames.pc60fw(97, 60))
+    assert clip.connections == 1 and not conditions(inbox, "loss")
+
+
 @virtual
 async def test_a_polar_may_be_slow_to_start_and_says_why_it_refuses(air):
     strap = await air.add("polar-ecg")
     async with reading(strap.option) as inbox:
         await asyncio.sleep(35)
-        await strap.send(frames.polar_ecg(10**9, [1] * 73))
-        await asyncio.sleep(1)
-        assert strap.connections == 1 and len(inbox.values("home", "ecg")) == 73
+        await two_frames(strap)
+        assert strap.connections == 1 and len(inbox.values("home", "ecg")) == 146
         strap.on_write = lambda data: strap.reply(b"\xf0" + data[:2] + b"\x0a")
         await asyncio.sleep(90)
     assert "use the kind heart-rate" in conditions(inbox, "loss")[-1]
@@ -177,7 +200,6 @@ async def test_a_drop_at_any_moment_is_outlasted(air):
             await strap.leave()
             await strap.come()
         await asyncio.sleep(10)
-        await strap.send(frames.polar_ecg(10**9, [1] * 73))
-        await asyncio.sleep(1)
+        await two_frames(strap)
         last = [message for message in inbox.messages if isinstance(message, Packet)][-1]
         assert last.chunks[0].t == pytest.approx(T0 + now(), abs=2) and len(last.chunks[0].values) == 73

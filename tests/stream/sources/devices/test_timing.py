@@ -37,6 +37,25 @@ def test_jitter_neither_drops_nor_repeats_a_second(kind, seed):
     assert len(values) >= 119 and values == [spo2 for spo2, _ in readings][: len(values)]
 
 
+def stalled(times, stall_s):
+    """Arrivals over a link that stalls every 40 s, and then delivers all that it held."""
+    return [t if t < 20 or t % 40 >= stall_s else t - t % 40 + stall_s - 0.01 + t % 40 / 1000 for t in times]
+
+
+@pytest.mark.parametrize("stall_s", [2, 5, 9])
+@pytest.mark.parametrize("kind", sorted(frames.OXIMETERS))
+def test_a_stall_that_ends_in_a_burst_moves_no_reading(kind, stall_s):
+    data = [frames.second_of(kind, *each) for each in frames.dipping(150)]
+    on_time = spo2_by_time(kind, enumerate(data))
+    assert spo2_by_time(kind, zip(stalled(range(150), stall_s), data, strict=True)) == on_time
+
+
+def test_a_stall_that_ends_in_a_burst_moves_no_heartbeat():
+    messages = [(at_s, frames.heart_rate([500, 500])) for at_s in stalled(range(150), 9)]
+    times = np.concatenate([chunk.times for chunk in chunks_from("heart-rate", messages)])
+    assert np.diff(times) == pytest.approx([0.5] * 299)
+
+
 @pytest.mark.parametrize("every_s", [0.25, 0.98, 1.02, 2, 4])
 def test_a_reading_at_any_rate_fills_each_second_once(every_s):
     seconds = spo2_by_time("plx", [(at_s, frames.plx(97, 60)) for at_s in np.arange(0, 600.1, every_s)])
