@@ -18,7 +18,7 @@ from stream.sources.devices.kinds import kind_named
 FORMAT = 1
 #: What the engine is told by the watchdog and by people, and not by a device.
 DECISIONS: dict[str, Any] = {"silence": Silence, "end": EndNight, "shed": Shed, "condition": Condition}
-Event = Literal["start", "connected", "lost", "battery", "silence", "end", "shed", "condition"]
+Event = Literal["start", "connected", "pause", "lost", "battery", "silence", "end", "shed", "condition"]
 _NAMES: dict[type, Any] = {kind: name for name, kind in DECISIONS.items()}
 
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from stream.sources.devices.bluetooth import Radio
 
 RETRY_S = 2.0
+PAUSE_AFTER_S = 2
 WAKE_AFTER_S = 3
 SILENT_AFTER_S = 15
 BATTERY_EVERY_S = 300
@@ -189,6 +190,8 @@ class _Watch:
                 raise LinkLost(link.lost)
             if self._quiet_s >= (SILENT_AFTER_S if self._working else kind.first_reading_within_s):
                 raise LinkLost(self._translator.refusal or (UNREADABLE if self._babbling else SILENT))
+            if self._quiet_s == PAUSE_AFTER_S and self._working:
+                self._note(self, event="pause")  # A late message waits no longer for the rest of a burst.
             if self._quiet_s == WAKE_AFTER_S:
                 await self._send(link, kind.wake)
             if second % kind.poll_every_s == 0:

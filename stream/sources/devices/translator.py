@@ -66,7 +66,9 @@ class Translator:
         readings = self._decode(bytes.fromhex(line.hex)) if line.hex else []
         if line.percent is not None:
             readings.append(Battery.at(line.percent))
-        timed = self._timed(readings) + (self._backlog.release(line.t) if line.event == "lost" else [])
+        timed = self._timed(readings)
+        if line.event in ("pause", "lost"):
+            timed += self._backlog.release(line.t)
         packets = [packet for at, each in timed for packet in self._packets(at, each)]
         if line.event in ("connected", "lost"):
             self._rest, self.lost = b"", line.cause or self.lost
@@ -80,7 +82,7 @@ class Translator:
 
     def finish(self) -> list[Message]:
         """What was waiting for a next message, when none will come."""
-        return self.take(Line(self._now, self.kind.name, "", event="lost"))
+        return self.take(Line(self._now, self.kind.name, "", event="pause"))
 
     def _reset_clocks(self) -> None:
         self._backlog = Backlog()
