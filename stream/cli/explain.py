@@ -7,7 +7,7 @@ import click
 
 from stream.cli.options import config_option, profile_option, reading_options
 
-MODELS = ("fused", "oximeter", "spo2", "ecg", "inception")
+MODELS = ("fused", "spo2", "oximeter", "ecg", "inception")
 METHODS = ("grad-cam", "integrated-gradients", "shap")
 FORMATS = (".png", ".svg", ".pdf")
 

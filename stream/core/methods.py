@@ -17,8 +17,9 @@ class Method(NamedTuple):
 METHODS = {
     "polygraphy": Method("Breathing sensors", "breathing"),
     "fused": Method("SpO2 and heartbeat model", "SpO2 + heart", reads_spo2=True),
-    "oximeter": Method("SpO2 and pulse model", "SpO2 + pulse", reads_spo2=True),
     "spo2": Method("SpO2 model", "SpO2", reads_spo2=True),
+    # It leads only where `[index] ranking` says so: on a real pulse it has not proved better than `spo2`.
+    "oximeter": Method("SpO2 and pulse model", "SpO2 + pulse", reads_spo2=True),
     "inception": Method("SpO2 20-minute model", None, reads_spo2=True),
     "odi3": Method(
         "Oxygen dips alone (ODI3)",

@@ -17,7 +17,7 @@ from stream.operators.inference.inception import Inception
 
 #: By model, in order of preference.
 OPERATORS: dict[str, type[ModelOperator]] = {
-    kind.model_name: kind for kind in (FusedEpochs, OximeterEpochs, Spo2Epochs, EcgEpochs, Inception)
+    kind.model_name: kind for kind in (FusedEpochs, Spo2Epochs, OximeterEpochs, EcgEpochs, Inception)
 }
 MIN_READ_S = 600
 #: Full colour takes at least this much of an event per stretch, so that a quiet night looks quiet.

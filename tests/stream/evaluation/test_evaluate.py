@@ -86,7 +86,7 @@ def test_the_oximeter_on_controls_and_patients(figures, method):
     found = figures["collections"]["hugcdn"]
     controls = [night["estimates"][method] for night in found["nights"] if night["night"].startswith("C")]
     assert np.mean(np.less(controls, 5)) >= 0.85
-    # The aim is 4.5. With an imitated pulse it is missed, as docs/accuracy.md says.
+    # 4.5 is the aim for a headline. `oximeter` misses it, which is one reason why it does not lead.
     assert found["index"][method]["mean_error"] <= (4.75 if method == "oximeter" else 4.5)
     assert found["index"][method]["thresholds"]["15"]["specificity"] == 1
     assert found["index"][method]["covered"] >= 0.85

@@ -28,7 +28,7 @@ def night(depth, per_h, fall_s=25, roles=("spo2",), seed=0):
 
 
 @pytest.mark.parametrize(
-    ("roles", "source"), [(("spo2",), "spo2"), (("spo2", "pulse"), "oximeter"), (("spo2", "rr"), "fused")]
+    ("roles", "source"), [(("spo2",), "spo2"), (("spo2", "pulse"), "spo2"), (("spo2", "rr"), "fused")]
 )
 @pytest.mark.parametrize(("depth", "per_h", "fall_s"), [(5, 2, 10), (6, 20, 25), (5, 8, 40), (12, 40, 20)])
 def test_clean_falls_count_three_quarters_however_sparse_and_no_event_twice(
