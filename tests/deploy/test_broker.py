@@ -146,7 +146,7 @@ def test_the_systemd_unit_works_on_the_shipped_brokers_public_port(stack, cli):
     asyncio.run(send(0))
     asyncio.run(hear_of(60))
     doctor = ("doctor", "--no-lsl", "--mqtt", url, "--config", stack.folder / "config.toml", command[-1])
-    assert "not checked, since a running engine has the one connection" in cli(*doctor).stdout
+    assert "not contacted, since a running engine has the one connection" in cli(*doctor).stdout
     engine.terminate()
     assert engine.wait(90) == 0
 

@@ -1,6 +1,7 @@
 """What this installation can do, for a bug report or before a first night."""
 
 import asyncio
+import contextlib
 import importlib
 import os
 import platform
@@ -19,7 +20,7 @@ from stream.sinks.store.archive import Archive
 from stream.sinks.store.database import is_in_use
 from stream.sources.lsl.source import read_stream
 from stream.sources.lsl.streams import LslSettings, load_pylsl
-from stream.transport.mqtt.session import NOTE_KEY, would_be_evicted
+from stream.transport.mqtt.session import NOTE_KEY, faults_of_lone_engine
 from stream.transport.mqtt.settings import Broker
 
 PACKAGES = ("numpy", "numba", "onnxruntime", "amqtt", "edfio")
@@ -93,8 +94,9 @@ def broker(target: Broker | None, state: Path | None = None) -> Iterator[Finding
     if target is None:
         yield Finding("broker", "not checked; name one with --mqtt URL")
         return
-    if state and _would_evict(state, target):
-        yield Finding("broker", f"not checked, since {IN_USE}. Its /healthz and log name the broker's faults")
+    if state and (faults := _ask_running_engine(state, target)) is not None:
+        yield Finding("broker", f"not contacted, since {IN_USE}. It has found {len(faults)} fault(s)")
+        yield from (Finding("engine", fault, ok=False) for fault in faults)
         return
     found: list[Finding] = []
     try:
@@ -104,12 +106,13 @@ def broker(target: Broker | None, state: Path | None = None) -> Iterator[Finding
     yield from found
 
 
-def _would_evict(state: Path, target: Broker) -> bool:
-    try:
-        notes = Archive(state).query("SELECT text FROM link_notes WHERE key = ?", (NOTE_KEY,))
-        return any(would_be_evicted(text, target) for (text,) in notes) and is_in_use(state)
-    except (InputError, OSError):
-        return False
+def _ask_running_engine(state: Path, target: Broker) -> list[str] | None:
+    """The broker's faults, from an engine that our login would cut off. None if there is no such engine."""
+    with contextlib.suppress(InputError, OSError):
+        for (text,) in Archive(state).query("SELECT text FROM link_notes WHERE key = ?", (NOTE_KEY,)):
+            if (faults := faults_of_lone_engine(text, target)) is not None and is_in_use(state):
+                return faults
+    return None
 
 
 def notifications(config: Config, send: bool) -> Iterator[Finding]:

@@ -74,7 +74,7 @@ async def check_broker(broker: Broker, say: Say) -> None:
     except ConnectionError:
         if not (borrowed and connection.lost.is_set()):
             raise
-        say("broker", f"{IN_USE}, and took it back. Give doctor its --state, so as not to cut it off", True)
+        raise ConnectionError(f"{IN_USE}, and took it back. Give doctor that engine's --state") from None
     finally:
         await connection.close()
         kept = borrowed or await _end_session(broker, client_id, connection.version_5)

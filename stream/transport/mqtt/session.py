@@ -38,18 +38,20 @@ class _Note(msgspec.Struct):
     filters: list[str]
     #: The Unix time until which the broker owes us the session.
     kept_until: float
-    #: The account, if the broker allows it only one connection.
+    #: The account, if the broker allows it only one connection. `doctor` then cannot look for faults itself.
     lone_account: str | None = None
+    faults: list[str] = []
 
 
-def would_be_evicted(note_text: str, broker: Broker) -> bool:
-    """Whether logging in to this broker would cut off the engine that wrote the note."""
+def faults_of_lone_engine(note_text: str, broker: Broker) -> list[str] | None:
+    """If logging in to this broker would cut off the engine that wrote the note: the faults that it found."""
     try:
         note = msgspec.json.decode(note_text, type=_Note)
     except msgspec.DecodeError:
-        return False
+        return None
     # By the port, since one host has many names.
-    return note.broker.endswith(f":{broker.port}") and note.lone_account == (broker.username or "")
+    same = note.broker.endswith(f":{broker.port}") and note.lone_account == (broker.username or "")
+    return note.faults if same else None
 
 
 class Loss(msgspec.Struct):
@@ -73,6 +75,7 @@ class KeptSession:
         self._expected = False
         self._session_s = 0
         self._lost_at = self._saved_at = 0.0
+        self._saved_faults: list[str] = []
 
     async def load(self, notes: Notes | None) -> None:
         self._notes = notes
@@ -113,7 +116,11 @@ class KeptSession:
         self.stale.difference_update(stale)
 
     def save_is_due(self) -> bool:
-        return time.monotonic() - self._saved_at > SAVE_EVERY_S
+        return time.monotonic() - self._saved_at > SAVE_EVERY_S or self._faults() != self._saved_faults
+
+    def _faults(self) -> list[str]:
+        faults = self._health.faults if self.one_connection else {}
+        return [text for name, text in faults.items() if name.startswith("mqtt_")]
 
     def expire_fault(self) -> None:
         if time.monotonic() - self._lost_at > LOSS_SHOWN_S:
@@ -121,10 +128,11 @@ class KeptSession:
 
     async def save(self, filters: Iterable[str]) -> None:
         """Call it while connected."""
-        self._saved_at = time.monotonic()
+        self._saved_at, self._saved_faults = time.monotonic(), self._faults()
         if self._notes is not None and self._expected:
             held = sorted(self.stale.union(filters))
             note = _Note(NOTE_FORMAT, str(self._broker), self._client_id, held, time.time() + self._session_s)
-            note.lone_account = (self._broker.username or "") if self.one_connection else None
+            if self.one_connection:
+                note.lone_account, note.faults = self._broker.username or "", self._saved_faults
             with contextlib.suppress(OSError):  # The store reports its own failures.
                 await self._notes.write_note(NOTE_KEY, msgspec.json.encode(note).decode())

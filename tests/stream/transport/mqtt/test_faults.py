@@ -9,9 +9,11 @@ import pytest
 
 from stream.cli.tools import doctor
 from stream.core.health import Health
+from stream.runtime.app import build_service
 from stream.transport.mqtt import handshake, link, publisher, session
 from stream.transport.mqtt.link import MqttLink
 from stream.transport.mqtt.settings import Broker, MqttSettings
+from tests.stream.sinks.store.folders import RULES_ONLY
 from tests.support import Mosquitto
 from tests.transport_support import Notes, device, listening, record, spo2_packet, subscriber, until
 
@@ -89,6 +91,36 @@ def test_discarded_records_are_a_fault_until_the_acl_is_mended(tmp_path, caplog,
         # Only MQTT 5 says which were discarded, so that they can be sent again.
         assert asyncio.run(scenario()) == (alerts if version == "auto" else alerts[3:])
     assert "discards our records" in caplog.text
+
+
+def test_doctor_asks_an_engine_that_has_its_accounts_only_connection(tmp_path, monkeypatch):
+    async def slowly(self, connection):
+        await connection.lost.wait()
+        await connection.round_trip()
+
+    async def findings(*state):
+        found = await asyncio.to_thread(list, doctor.broker(Broker.at(url, MqttSettings()), *state))
+        return [finding.text for finding in found if not finding.ok]
+
+    async def scenario():
+        service = build_service(RULES_ONLY, [], mqtt=url, mqtt_samples=True, state=tmp_path / "state")
+        running = asyncio.create_task(service.run())
+        await service.ready.wait()
+        async with asyncio.timeout(90):
+            while not (found := await findings(tmp_path / "state")):
+                await asyncio.sleep(0.05)
+        assert found == [service.health.faults["mqtt_discards"]]
+        assert not service.health.problems["mqtt_connection"]
+        with monkeypatch.context() as patch:
+            patch.setattr(publisher.Publisher, "finish", slowly)
+            assert "Give doctor that engine's --state" in (await findings())[0]
+        service.stop()
+        await running
+
+    (tmp_path / "acl").write_text("user engine\ntopic read #\n")
+    with Mosquitto(tmp_path, f"acl_file {tmp_path}/acl\nuse_username_as_clientid true") as broker:
+        url = broker.url.replace("//", "//engine@")
+        asyncio.run(scenario())
 
 
 def test_a_forbidden_topic_does_not_hold_up_alerts(tmp_path, monkeypatch):
