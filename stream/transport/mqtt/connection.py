@@ -61,7 +61,7 @@ class Connection(asyncio.Protocol):
         self._acks: list[int] = []
         self._publishing = asyncio.Lock()
         self._unsent: deque[Outgoing] = deque()
-        self._in_flight: dict[int, Outgoing] = {}
+        self._in_flight: dict[int, Outgoing | None] = {}
         self._refused: list[tuple[Outgoing, int]] = []
         self._all_acknowledged = asyncio.Event()
 
@@ -129,6 +129,8 @@ class Connection(asyncio.Protocol):
             finally:
                 unfinished = bool(self._unsent or self._in_flight)
                 self._unsent.clear()
+                # If this call was cancelled, the answers that are still to come are not the next call's.
+                self._in_flight = dict.fromkeys(self._in_flight)
             if unfinished:
                 raise self.loss
             if not self.terms.qos:

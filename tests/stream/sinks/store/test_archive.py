@@ -13,6 +13,7 @@ import pytest
 
 from replay.chunk import Chunk
 from replay.errors import InputError
+from stream.cli import nights
 from stream.core.messages import EndNight, Packet, Silence
 from stream.runtime.app import build_service
 from stream.sinks.store.archive import Archive
@@ -167,7 +168,9 @@ def test_a_bed_that_is_expected_back_can_be_dismissed(tmp_path):
         running = asyncio.create_task(service.run())
         await service.ready.wait()
         assert archive.is_watched("bed", stopped.id) and service.engine.beds
-        archive.request_end("bed", stopped.id)
+        await asyncio.to_thread(
+            nights.command.main, ["end", "bed", f"--state={tmp_path}"], standalone_mode=False
+        )
         await until(lambda: not archive.is_watched("bed", stopped.id))
         assert not service.engine.beds
         await crash(running)

@@ -52,6 +52,21 @@ def test_a_disconnect_gives_its_reason_and_costs_no_message_that_came_with_it():
     assert talk(b"", client, broker) == [b"61"]
 
 
+def test_the_refusal_of_a_cancelled_publish_is_not_given_to_the_next():
+    async def client(connection):
+        first = asyncio.create_task(connection.publish([Outgoing("forbidden", b"")]))
+        await asyncio.sleep(0)
+        first.cancel()
+        assert await connection.publish([Outgoing("t", b"")]) == []
+
+    async def broker(reader, writer):
+        for _ in range(2):
+            await read_packet(reader)
+        writer.write(wire.packet(wire.PUBACK, b"\0\1\x87") + wire.puback_packets([2]))
+
+    talk(b"", client, broker)
+
+
 def test_the_brokers_window_and_keep_alive_are_obeyed_and_an_id_in_use_is_not_given_again():
     count = 2**16 + 1
 
