@@ -111,5 +111,5 @@ def test_the_example_config_loads_with_every_line_switched_on(tmp_path):
     del tables["plugins"]  # It names the user's own modules.
     config = Config(tables)
     assert set(tables["alerts"]) == set(AlertSettings.__struct_fields__)
-    assert msgspec.convert(tables["alerts"], AlertSettings) == AlertSettings()
+    assert msgspec.convert(tables["alerts"], AlertSettings) == AlertSettings(morning_end_s=0)
     assert config.for_bed("cot-1").profile == "child"
