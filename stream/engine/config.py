@@ -14,7 +14,7 @@ from replay.errors import InputError
 from stream.core.models import SHIPPED, ModelSet
 from stream.core.settings import Settings
 from stream.engine import wiring
-from stream.engine.intake.aligner import IntakeSettings
+from stream.engine.intake.state import IntakeSettings
 from stream.engine.plugins import Plugins, beside, load_plugins
 from stream.operators.base import Operator
 from stream.operators.inference import interval
