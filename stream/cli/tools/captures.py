@@ -33,9 +33,10 @@ class Capture:
         self.profiles: dict[str | None, str] = {}
         #: Only `run` writes a start, and then also what its watchdog decided.
         self.recorded_live = False
+        self._last_lines: dict[str | None, Line] = {}
         self.duration_s, self.began, before = 0.0, math.inf, math.inf
         for line in read_capture(path):
-            self.began = min(self.began, line.t)
+            self.began, self._last_lines[line.bed] = min(self.began, line.t), line
             self.beds.setdefault(line.bed, as_bed_name(line.bed) if line.bed else _named_after(path))
             self.recorded_live |= line.event == "start"
             if line.profile:
@@ -56,6 +57,8 @@ class Capture:
             if line.event == "start" or (bed, line.device) not in translators:
                 translators[bed, line.device] = Translator(line.kind(), bed, line.name or line.device, health)
             if (decision := line.decision()) is not None:
+                if isinstance(decision, EndNight) and line == self._last_lines[line.bed]:
+                    decision = decision._replace(reason=None)  # Or the bed would be awaited, and end twice.
                 messages = [decision._replace(bed=bed) if hasattr(decision, "bed") else decision]  # type: ignore[call-arg]
             else:
                 messages = translators[bed, line.device].take(line)

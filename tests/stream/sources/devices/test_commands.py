@@ -67,7 +67,8 @@ def test_a_live_night_needs_no_broker_and_its_capture_replays_exactly(tmp_path, 
     assert sent.endswith(STOP)
     records = records_in(live.read_text())
     assert records[-1]["final"] and records[-1]["counts"]["desaturation"] >= 7
-    assert records_in(cli("replay", capture, "--jsonl", "-").stdout) == records
+    replay = cli("replay", capture, "--jsonl", "-", "--state", tmp_path / "history")
+    assert records_in(replay.stdout) == records and replay.stderr.count("stored as night") == 1
 
 
 def test_publish_forwards_a_device_of_the_config_with_the_cause_of_a_loss(tmp_path, spawn, broker):

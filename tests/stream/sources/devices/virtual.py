@@ -12,6 +12,7 @@ from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData, BaseBleakScanner
 from bleak.backends.service import BleakGATTService, BleakGATTServiceCollection
 from bleak.uuids import normalize_uuid_str
+from bumble import att, controller, gatt_server, hci, host, l2cap
 from bumble.controller import Controller
 from bumble.core import UUID, AdvertisingData
 from bumble.device import Device, Peer
@@ -21,6 +22,12 @@ from bumble.host import Host
 from bumble.link import LocalLink
 
 from stream.sources.devices import bluetooth
+
+# Bumble formats every packet for a debug log that is off, which takes much of a night's time.
+for packet in (att.ATT_PDU, hci.HCI_AclDataPacket, hci.HCI_Event, l2cap.L2CAP_PDU):
+    packet.__str__ = object.__repr__
+for module in (controller, gatt_server, host, l2cap):
+    module.color = lambda text, *_, **__: text
 
 Property = Characteristic.Properties
 NOTIFY, WRITE = Property.NOTIFY, Property.WRITE_WITHOUT_RESPONSE
@@ -173,9 +180,9 @@ class Air:
     def new_device(self):
         self._count += 1
         address = f"F0:F1:F2:F3:F4:{self._count:02X}"
-        controller = Controller(address, link=self.link, public_address=address)
-        controller.le_acl_data_packet_length = 600
-        return Device(address=Address(address), host=Host(controller, controller)), address
+        chip = Controller(address, link=self.link, public_address=address)
+        chip.le_acl_data_packet_length = 600
+        return Device(address=Address(address), host=Host(chip, chip)), address
 
     async def add(self, kind, **options):
         return await Peripheral(self, kind, **options).come()
