@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import redirect_stdout
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ _PACKAGE = Path(__file__).parent.parent
 SHIPPED = _PACKAGE / "weights" if (_PACKAGE / "weights").is_dir() else _PACKAGE.parent / "models" / "weights"
 
 Arrays = dict[str, np.ndarray]
+_SHAPE = attrgetter("shape")
 
 
 class Card(msgspec.Struct, frozen=True, kw_only=True):
@@ -166,7 +168,7 @@ def run_jobs(jobs: Iterable[Job]) -> None:
     """Fill in every job's outputs, with one call for all jobs of the same model and shape."""
     groups: defaultdict[tuple[Any, ...], list[Job]] = defaultdict(list)
     for job in jobs:
-        groups[(job.model, *(array.shape for array in job.inputs.values()))].append(job)
+        groups[job.model, *map(_SHAPE, job.inputs.values())].append(job)
     for first, *rest in groups.values():
         if not rest:
             first.outputs = first.model.run(first.inputs)
@@ -175,6 +177,8 @@ def run_jobs(jobs: Iterable[Job]) -> None:
         outputs = first.model.run(
             {name: np.concatenate([j.inputs[name] for j in group]) for name in first.inputs}
         )
-        rows = len(next(iter(first.inputs.values())))
-        for i, job in enumerate(group):
-            job.outputs = {name: array[i * rows : (i + 1) * rows] for name, array in outputs.items()}
+        for job in group:
+            job.outputs = {}
+        for name, array in outputs.items():
+            for job, rows in zip(group, array.reshape(len(group), -1, *array.shape[1:]), strict=True):
+                job.outputs[name] = rows

@@ -5,7 +5,8 @@ when a sensor drops out.
 """
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from operator import itemgetter
+from typing import Annotated
 
 import numpy as np
 
@@ -22,6 +23,7 @@ SETTLING_EPOCHS = 2
 SOLE_SHARE = 0.98
 _CELL = fields("seconds", "events")
 SECONDS, EVENTS = position(_CELL, "seconds"), position(_CELL, "events")
+_SECONDS_OF = itemgetter(SECONDS)
 
 
 class HeadlineState(State):
@@ -37,14 +39,6 @@ class HeadlineState(State):
     totals: dict[str, list[float]] = {}
 
 
-class Reading(NamedTuple):
-    ahi: float | None
-    seconds: float
-    #: Each method's share of the headline's time, largest first.
-    shares: dict[str, float]
-    tick: Tick
-
-
 def new_headline(ranking: Sequence[str]) -> HeadlineState:
     return HeadlineState(list(ranking), np.zeros((RING_EPOCHS, len(ranking), 2)), np.zeros((len(ranking), 2)))
 
@@ -56,8 +50,10 @@ def add(state: HeadlineState, evidence: Evidence) -> None:
     total[EVENTS] += events
     if method in state.ranking:
         row, rank = max(int(onset // EPOCH_S), state.oldest) % RING_EPOCHS, state.ranking.index(method)
-        state.recent[row, rank, SECONDS] += seconds
-        state.recent[row, rank, EVENTS] += events
+        if seconds:
+            state.recent[row, rank, SECONDS] += seconds
+        if events:
+            state.recent[row, rank, EVENTS] += events
 
 
 def take_back(state: HeadlineState, methods: Sequence[str], evidence: Evidence) -> None:
@@ -83,23 +79,23 @@ def _tally(
     Returns the new oldest epoch; the owner and seconds of the newest settled one; the events of all
     settled ones; and the trailing hour's seconds and events.
     """
-    night[:] = retired
     settled_events = 0.0
     for rank in range(len(retired)):  # With `sum`, loading this kernel would import scipy.linalg: 0.2 s.
+        night[rank, SECONDS], night[rank, EVENTS] = retired[rank, SECONDS], retired[rank, EVENTS]
         settled_events += retired[rank, EVENTS]
     owner, newest_s, hour_s, hour_events = -1, 0.0, 0.0, 0.0
     for epoch in range(oldest, stop):
-        cell = recent[epoch % RING_EPOCHS]
+        row = epoch % RING_EPOCHS
         # An epoch still open stays with the last owner: a quicker, weaker method must not stand in.
         if epoch < settled:
             owner, newest_s = -1, 0.0
-            for rank in range(len(cell)):
-                if cell[rank, SECONDS] > newest_s:
-                    owner, newest_s = rank, cell[rank, SECONDS]
+            for rank in range(len(retired)):
+                if recent[row, rank, SECONDS] > newest_s:
+                    owner, newest_s = rank, recent[row, rank, SECONDS]
                 if newest_s >= EPOCH_S / 2:
                     break
         if owner >= 0:
-            seconds, events = max(cell[owner, SECONDS], 0.0), cell[owner, EVENTS]
+            seconds, events = max(recent[row, owner, SECONDS], 0.0), recent[row, owner, EVENTS]
             night[owner, SECONDS] += seconds
             night[owner, EVENTS] += events
             if epoch < settled:
@@ -111,27 +107,36 @@ def _tally(
                 retired[owner, SECONDS] += seconds
                 retired[owner, EVENTS] += events
         if epoch < stop - HOUR_EPOCHS:
-            cell[:] = 0.0
+            for rank in range(len(retired)):
+                recent[row, rank, SECONDS] = recent[row, rank, EVENTS] = 0.0
     return max(oldest, stop - HOUR_EPOCHS), owner, newest_s, settled_events, hour_s, hour_events
 
 
 def per_hour(events: float, seconds: float, min_valid_s: float) -> float | None:
     # Rounding to digits goes through text, which shows in a fast replay.
-    return round(max(events, 0.0) * 36000 / seconds) / 10 if seconds >= min_valid_s else None
+    if seconds < min_valid_s:
+        return None
+    return round(events * 36000 / seconds) / 10 if events > 0 else 0.0
 
 
 def estimates(state: HeadlineState, min_valid_s: float) -> dict[str, float | None]:
-    return {
-        name: per_hour(events, seconds, min_valid_s)
-        for name, (seconds, events) in sorted(state.totals.items())
-    }
+    rates = {}
+    for name in sorted(state.totals):
+        seconds, events = state.totals[name]
+        rates[name] = per_hour(events, seconds, min_valid_s)
+    return rates
 
 
-def read(state: HeadlineState, now_s: int, final: bool, min_valid_s: float) -> Reading:
-    """To be called every 30 s, and once at the end."""
+def read(
+    state: HeadlineState, now_s: int, final: bool, min_valid_s: float
+) -> tuple[float | None, float, dict[str, float], Tick]:
+    """The AHI, its seconds, each method's share of them (largest first), and the tick.
+
+    To be called every 30 s, and once at the end.
+    """
     stop = -(-now_s // EPOCH_S)
     settled = stop if final else stop - SETTLING_EPOCHS
-    night = np.empty_like(state.retired)
+    night = np.empty(state.retired.shape)
     state.oldest, owner, newest_s, settled_events, hour_s, hour_events = _tally(
         state.recent, state.retired, state.oldest, settled, stop, night
     )
@@ -145,15 +150,13 @@ def read(state: HeadlineState, now_s: int, final: bool, min_valid_s: float) -> R
     hourly_rate = per_hour(hour_events, hour_s, min_valid_s)
     tick = Tick(now_s, source, newest_s, new_events, hourly_rate, hour_s, spo2_share)
 
-    owned = [
-        (s, events, name) for name, (s, events) in zip(state.ranking, night.tolist(), strict=True) if s > 0
-    ]
-    owned.sort(key=lambda row: -row[0])
-    seconds = sum(row[0] for row in owned)
+    owned = [(*cell, name) for name, cell in zip(state.ranking, night.tolist(), strict=True) if cell[0] > 0]
+    owned.sort(key=_SECONDS_OF, reverse=True)
+    seconds = sum(map(_SECONDS_OF, owned))
     if owned and owned[0][0] >= SOLE_SHARE * seconds:
         name = owned[0][2]
         seconds, events = state.totals[name]
-        return Reading(per_hour(events, seconds, min_valid_s), seconds, {name: 1.0}, tick)
+        return per_hour(events, seconds, min_valid_s), seconds, {name: 1.0}, tick
     events = sum(max(row[1], 0.0) for row in owned)
     shares = {name: own_s / seconds for own_s, _, name in owned}
-    return Reading(per_hour(events, seconds, min_valid_s), seconds, shares, tick)
+    return per_hour(events, seconds, min_valid_s), seconds, shares, tick

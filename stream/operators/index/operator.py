@@ -1,11 +1,11 @@
 """The running index: what the night adds up to, every 30 s and at its end."""
 
 from bisect import bisect_right
+from functools import cache
 from operator import itemgetter
 from typing import Annotated, Any, ClassVar
 
 import msgspec
-import numpy as np
 
 from stream.core.events import EVENT_KINDS
 from stream.core.frame import EPOCH_S, FROZEN, Evidence, Frame
@@ -24,6 +24,7 @@ DECISION_S = 90
 #: The hypoxic burden counts as measured around breathing events when they were watched for this share.
 BREATHING_SHARE = 0.9
 _OPTIONAL_FIELDS = ("ahi_note", "severity_per_h")
+_NO_TOTAL = (0.0, 0.0)
 
 
 class IndexSettings(Settings, frozen=True):
@@ -80,21 +81,20 @@ class Index(Operator):
             self._report(frame, frame.end, final=True)
 
     def _advance(self, frame: Frame, since_s: int, until_s: int, news: list[tuple[int, Any]]) -> None:
-        state = self.state
-        part = slice(since_s - frame.start, until_s - frame.start)
-        one = part.start if until_s - since_s == 1 else None  # The live case, at a fifth of the cost.
-        for role, valid in frame.valid.items():
-            seconds = int(np.count_nonzero(valid[part])) if one is None else valid.item(one)
-            state.valid_s[role] = state.valid_s.get(role, 0) + seconds
+        state, first, last = self.state, since_s - frame.start, until_s - frame.start
+        valid_s = state.valid_s
+        for role, valid in frame.valid.items():  # As bytes, at a third of the cost of NumPy's count.
+            valid_s[role] = valid_s.get(role, 0) + valid.tobytes().count(1, first, last)
         if (spo2 := frame.signals.get("spo2_clean")) is not None:
-            oximetry.add_seconds(state.oximetry.sums, state.oximetry.history, spo2[part], since_s)
+            oximetry.add_seconds(state.oximetry.sums, state.oximetry.history, spo2[first:last], since_s)
         while news and news[-1][0] <= until_s:
             decided_at, item = news.pop()
-            if isinstance(item, Evidence) and item.method == FROZEN:
-                headline.take_back(state.headline, SPO2_METHODS, item)
-                oximetry.take_back(state.oximetry, -item.seconds, decided_at - 2)
-                state.valid_s["spo2"] += int(item.seconds)
-            elif isinstance(item, Evidence):
+            if isinstance(item, Evidence):
+                if item.method == FROZEN:
+                    headline.take_back(state.headline, SPO2_METHODS, item)
+                    oximetry.take_back(state.oximetry, -item.seconds, decided_at - 2)
+                    valid_s["spo2"] += int(item.seconds)
+                    continue
                 headline.add(state.headline, item)
                 if item.method == "polygraphy" and item.seconds >= EPOCH_S / 2:
                     state.breathing_until_s = decided_at + 2 * EPOCH_S
@@ -105,71 +105,65 @@ class Index(Operator):
                 state.notes[item[1]] = item[2]
 
     def _report(self, frame: Frame, now_s: int, final: bool) -> None:
-        state, min_valid_s = self.state, self.settings.min_valid_s
-        child = self.context.profile == "child"
+        state, min_valid_s, limits = self.state, self.settings.min_valid_s, self.settings.severity_per_h
+        child, totals = self.context.profile == "child", state.headline.totals
         ahi, seconds, shares, tick = headline.read(state.headline, now_s, final, min_valid_s)
         if not final:
             frame.ticks.append(tick)
         source = None if ahi is None else next(iter(shares))
-        watched_s = state.headline.totals.get("odi3", (0.0,))[0]
+        rule = self._rule(source)
+        watched_s, breathing_s = totals.get("odi3", _NO_TOTAL)[0], totals.get("polygraphy", _NO_TOTAL)[0]
         oxygen = oximetry.read(state.oximetry, now_s, final, watched_s, min_valid_s, child)
-        estimates = headline.estimates(state.headline, min_valid_s)
         low = high = note = None
         if ahi is not None and source is not None:
-            dips = oxygen["odi4" if self._rule(source) == "4%" else "odi3"]
-            against_dips = notes.contradicted(ahi, dips, self.settings.severity_per_h)
+            dips = oxygen["odi4" if rule == "4%" else "odi3"]
+            against_dips = notes.contradicted(ahi, dips, limits)
             note = notes.on_headline(source, against_dips)
             if not child:  # The interval was calibrated on adults, and would be a guess for a child.
                 low, high = self._interval(ahi, seconds, shares, oxygen["odi3"])
             if against_dips and high is not None:
                 high = max(high, dips)
+            if len(shares) > 1:
+                shares = {name: round(share, 3) for name, share in shares.items()}
         elif final or now_s > min_valid_s + DECISION_S:
             note = notes.on_no_headline(seconds, min_valid_s, now_s, state.valid_s, state.notes)
-        frame.emit(
-            "index",
-            now_s,
-            final=final,
-            ahi=ahi,
-            ahi_low=low,
-            ahi_high=high,
-            ahi_source=source,
-            ahi_shares={} if ahi is None else {name: round(share, 3) for name, share in shares.items()},
-            ahi_rule=self._rule(source),
-            severity=self._severity(ahi),
-            severity_low=self._severity(low),
-            severity_high=self._severity(high),
-            estimates=estimates,
-            counts=self._counts(),
-            hourly_rate=tick.hourly_rate,
-            **oxygen,
-            hypoxic_burden_source=None
-            if oxygen["hypoxic_burden"] is None
-            else self._burden_source(watched_s),
-            valid_hours=round(max(seconds, 0.0) / 3600, 4),
-            quality={
-                role: round(valid_s * 1000 / max(now_s, 1)) / 1000
-                for role, valid_s in sorted(state.valid_s.items())
-            },
-            **({"ahi_note": note} if note else {}),
-            **({"severity_per_h": list(self.settings.severity_per_h)} if final else {}),
-        )
-        record = frame.records[-1]
+        # Not by `frame.emit`, which would copy all these fields three times.
+        record = {
+            "type": "index",
+            "decided_at": now_s,
+            "final": final,
+            "ahi": ahi,
+            "ahi_low": low,
+            "ahi_high": high,
+            "ahi_source": source,
+            "ahi_shares": {} if ahi is None else shares,
+            "ahi_rule": rule,
+            "severity": None if ahi is None else SEVERITIES[bisect_right(limits, ahi)],
+            "severity_low": None if low is None else SEVERITIES[bisect_right(limits, low)],
+            "severity_high": None if high is None else SEVERITIES[bisect_right(limits, high)],
+            "estimates": headline.estimates(state.headline, min_valid_s),
+            "counts": _no_events(state.valid_s.get("spo2", 0) > 0, breathing_s > 0) | state.counts,
+            "hourly_rate": tick.hourly_rate,
+        }
+        record |= oxygen
+        burden = oxygen["hypoxic_burden"]
+        record["hypoxic_burden_source"] = None if burden is None else _burden_source(watched_s, breathing_s)
+        record["valid_hours"] = round(max(seconds, 0.0) / 3600, 4)
+        record["quality"] = quality = {}
+        for role in sorted(state.valid_s):
+            quality[role] = round(state.valid_s[role] * 1000 / (now_s or 1)) / 1000
+        if note:
+            record["ahi_note"] = note
+        if final:
+            record["severity_per_h"] = list(limits)
         for key in sorted(state.notes):  # A plugin's note must not pass for one of the index's own fields.
             if key not in record and key not in _OPTIONAL_FIELDS:
                 record[key] = state.notes[key]
-
-    def _severity(self, per_h: float | None) -> str | None:
-        return None if per_h is None else SEVERITIES[bisect_right(self.settings.severity_per_h, per_h)]
+        frame.records.append(record)
 
     def _rule(self, source: str | None) -> str | None:
         """The dip that makes a hypopnea. The models learned from nights that were scored by 3%."""
         return source and (self.state.notes.get("hypopnea_rule", "3%") if source == "polygraphy" else "3%")
-
-    def _burden_source(self, watched_s: float) -> str:
-        breathing_s = self.state.headline.totals.get("polygraphy", (0.0,))[0]
-        if breathing_s <= 0:
-            return "desaturations"
-        return "breathing" if breathing_s >= BREATHING_SHARE * watched_s else "mixed"
 
     def _interval(
         self, ahi: float, seconds: float, shares: dict[str, float], odi3: float | None
@@ -183,22 +177,31 @@ class Index(Operator):
             low, high = low + share * own[0], high + share * own[1]
         return min(round(low, 1), ahi), max(round(high, 1), ahi)
 
-    def _counts(self) -> dict[str, int | None]:
-        """A kind that no sensor could have shown is unknown, not absent."""
-        state = self.state
-        watched = {
-            "oxygen": state.valid_s.get("spo2", 0) > 0,
-            "breathing": state.headline.totals.get("polygraphy", (0.0,))[0] > 0,
-        }
-        none = {name: 0 if all(map(watched.get, kind.needs)) else None for name, kind in EVENT_KINDS.items()}
-        return none | state.counts
+
+def _burden_source(watched_s: float, breathing_s: float) -> str:
+    if breathing_s <= 0:
+        return "desaturations"
+    return "breathing" if breathing_s >= BREATHING_SHARE * watched_s else "mixed"
+
+
+@cache
+def _no_events(oxygen: bool, breathing: bool) -> dict[str, int | None]:
+    """The counts before any event. A kind that no sensor could have shown is unknown, not absent."""
+    watched = {"oxygen": oxygen, "breathing": breathing}
+    return {name: 0 if all(map(watched.get, kind.needs)) else None for name, kind in EVENT_KINDS.items()}
 
 
 def _news(frame: Frame) -> list[tuple[int, Any]]:
     """The frame's events, evidence and notes, with the earliest decided last."""
-    news: list[tuple[int, Any]] = [(r["decided_at"], r) for r in frame.records if r["type"] == "event"]
-    news += [(evidence.decided_at, evidence) for evidence in frame.evidence]
-    news += [(note[0], note) for note in frame.notes]
-    news.sort(key=itemgetter(0))
-    news.reverse()
+    news: list[tuple[int, Any]] = []
+    for record in frame.records:
+        if record["type"] == "event":
+            news.append((record["decided_at"], record))
+    for evidence in frame.evidence:
+        news.append((evidence.decided_at, evidence))
+    for note in frame.notes:
+        news.append((note[0], note))
+    if len(news) > 1:
+        news.sort(key=itemgetter(0))
+        news.reverse()
     return news

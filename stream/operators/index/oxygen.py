@@ -139,8 +139,7 @@ def read(
             if end <= last_s:
                 _add_area(state.sums, state.history, end, now_s)
         state.open_ends = [end for end in state.open_ends if end > last_s]
-    sums = dict(zip(_SUMS.names or (), state.sums.tolist(), strict=True))
-    valid_s, low_s, nadir, area = (sums[name] for name in ("valid_s", "low_s", "nadir", "area"))
+    valid_s, low_s, nadir, area = state.sums.tolist()
     enough = watched_s >= min_valid_s and valid_s > 0
     return {
         "odi3": per_hour(state.falls3, watched_s, min_valid_s),

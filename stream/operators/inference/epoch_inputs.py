@@ -2,20 +2,22 @@
 
 Rows are made a block of 30 s at a time, from what is known when that block ends, and never revised.
 A model's blocks end a few seconds before epochs do, so that it can see two more and still decide
-within 60 s. Training and live scoring both call `Reader.rows`.
+within 60 s. Training and live scoring both go through `Reader.advance`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from stream.core.fields import fields, zeros
-from stream.core.frame import EPOCH_S, NO_BEATS
+from stream.core.fields import fields, part, zeros
+from stream.core.frame import EPOCH_S
 from stream.core.jit import kernel
 
 LOOK_AHEAD_BLOCKS = 2
 #: Rows before a block that the convolutions need.
 CONTEXT_S = 30
+#: Rows that are kept from block to block.
+HISTORY_S = LOOK_AHEAD_BLOCKS * EPOCH_S
 #: Beats this long before a block still shape its rows.
 BEAT_MARGIN_S = 12
 SPO2_COLUMNS = 3  # Valid, level against the baseline, change.
@@ -33,7 +35,7 @@ _HOLD_S = 2.5
 LEVELS = fields("spo2_seen", "spo2_baseline", "spo2_previous", "rr_seen", "rr_baseline", "rr_swing")
 
 
-@kernel
+@part
 def _spo2_rows(spo2: np.ndarray, levels: np.ndarray, rows: np.ndarray) -> None:
     kept = levels.view(LEVELS)[0]
     seen, baseline, previous = kept.spo2_seen, kept.spo2_baseline, kept.spo2_previous
@@ -51,24 +53,24 @@ def _spo2_rows(spo2: np.ndarray, levels: np.ndarray, rows: np.ndarray) -> None:
     kept.spo2_seen, kept.spo2_baseline, kept.spo2_previous = seen, baseline, previous
 
 
-@kernel
+@part
 def _squash(value: float) -> float:
     """Linear near zero and a square root far from it, so that deep events do not drown mild ones."""
     return value / np.sqrt(1 + abs(value))
 
 
-@kernel
+@part
 def _median_of_five(a: float, b: float, c: float, d: float, e: float) -> float:
     low, high = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
     return max(min(low, high), min(max(low, high), e))
 
 
-@kernel
+@part
 def _beat_rows(beats: np.ndarray, first_end: int, levels: np.ndarray, rows: np.ndarray, column: int) -> None:
     kept = levels.view(LEVELS)[0]
     seen, baseline, swing = kept.rr_seen, kept.rr_baseline, kept.rr_swing
-    times, rr = np.empty(len(beats)), np.empty(len(beats))
-    normal_times, normal_log_rr = np.empty(len(beats)), np.empty(len(beats))
+    room = np.empty((4, len(beats)))
+    times, rr, normal_times, normal_log_rr = room[0], room[1], room[2], room[3]
     oldest = 0
     for block in range(len(rows) // EPOCH_S):
         end = first_end + block * EPOCH_S
@@ -125,7 +127,7 @@ def _beat_rows(beats: np.ndarray, first_end: int, levels: np.ndarray, rows: np.n
     kept.rr_seen, kept.rr_baseline, kept.rr_swing = seen, baseline, swing
 
 
-@kernel
+@part
 def _pulse_rows(pulse: np.ndarray, levels: np.ndarray, rows: np.ndarray) -> None:
     """The pulse is read as the beat interval that it stands for, and keeps the levels of one."""
     kept = levels.view(LEVELS)[0]
@@ -146,8 +148,45 @@ def _pulse_rows(pulse: np.ndarray, levels: np.ndarray, rows: np.ndarray) -> None
     kept.rr_seen, kept.rr_baseline, kept.rr_swing = seen, baseline, swing
 
 
+@kernel
+def _advance(
+    history: np.ndarray,
+    levels: np.ndarray,
+    spo2: bytearray,
+    beats: bytearray,
+    pulse: bytearray,
+    reads_spo2: bool,
+    reads_beats: bool,
+    reads_pulse: bool,
+    first_end: int,
+    delay_s: int,
+    signal: np.ndarray,
+    valid_s: np.ndarray,
+) -> None:
+    rows = signal[0]
+    fresh, columns = rows[CONTEXT_S:], rows.shape[1]
+    if reads_spo2:
+        _spo2_rows(np.frombuffer(spo2, np.float32)[: len(fresh)], levels, fresh)
+    if reads_beats:
+        found = np.frombuffer(beats, np.float64)
+        _beat_rows(found.reshape(len(found) // 3, 3), first_end, levels, fresh, SPO2_COLUMNS * reads_spo2)
+    if reads_pulse:
+        _pulse_rows(np.frombuffer(pulse, np.float32)[: len(fresh)], levels, fresh)
+    other = SPO2_COLUMNS if reads_spo2 and (reads_beats or reads_pulse) else 0
+    for second in range(len(fresh)):
+        at = second - delay_s  # Before 0, it counts back from the end of the history.
+        valid = history[at, 0] * history[at, other] if at < 0 else fresh[at, 0] * fresh[at, other]
+        valid_s[second // EPOCH_S] += valid
+    for row in range(CONTEXT_S):
+        for column in range(columns):
+            rows[row, column] = history[HISTORY_S - CONTEXT_S + row, column]
+    for row in range(HISTORY_S):
+        for column in range(columns):
+            history[row, column] = rows[len(rows) - HISTORY_S + row, column]
+
+
 def new_levels() -> np.ndarray:
-    """The running baselines that `Reader.rows` carries from block to block."""
+    """The running baselines that `Reader.advance` carries from block to block."""
     return zeros(LEVELS)
 
 
@@ -176,24 +215,26 @@ class Reader(NamedTuple):
     def block_end(self, block: int) -> int:
         return (block + 1 - LOOK_AHEAD_BLOCKS) * EPOCH_S + self.delay_s
 
-    def rows(
+    def new_history(self) -> np.ndarray:
+        return np.zeros((HISTORY_S, self.columns), np.float32)
+
+    def advance(
         self,
         block: int,
         count: int,
-        spo2: np.ndarray,
-        beats: np.ndarray,
-        pulse: np.ndarray,
+        signals: tuple[bytearray, bytearray, bytearray],
+        history: np.ndarray,
         levels: np.ndarray,
-    ) -> np.ndarray:
-        """`count` blocks from `block` on. `spo2` and `pulse` start there, and are lost where they run out."""
-        rows = np.zeros((count * EPOCH_S, self.columns), np.float32)
-        if self.spo2:
-            _spo2_rows(spo2[: len(rows)], levels, rows)
-        if self.beats:
-            _beat_rows(beats, self.block_end(block), levels, rows, SPO2_COLUMNS * self.spo2)
-        if self.pulse:
-            _pulse_rows(pulse[: len(rows)], levels, rows)
-        return rows
+    ) -> tuple[np.ndarray, list[float]]:
+        """The `signal` input for `count` blocks from `block` on, and the valid seconds of the epochs due.
+
+        `signals` are the bytes of SpO2, beats and the pulse. SpO2 and the pulse start at the block, and are
+        lost where they run out. `history` and `levels` are brought up to date.
+        """
+        signal = np.zeros((1, CONTEXT_S + count * EPOCH_S, history.shape[1]), np.float32)
+        valid_s, reads = np.zeros(count), (self.spo2, self.beats, self.pulse)
+        _advance(history, levels, *signals, *reads, self.block_end(block), self.delay_s, signal, valid_s)
+        return signal, valid_s.tolist()
 
     def valid(self, rows: np.ndarray) -> np.ndarray:
         """1 for each row that has every signal, else 0."""
@@ -213,15 +254,13 @@ class Reader(NamedTuple):
     ) -> np.ndarray:
         """The `signal` input for a whole night. Step `e + LOOK_AHEAD_BLOCKS` of the output is epoch `e`."""
         before = np.full(EPOCH_S - self.block_end(0), np.nan, np.float32)
-        rows = self.rows(
-            0,
-            duration_s // EPOCH_S + LOOK_AHEAD_BLOCKS,
-            before if spo2 is None else np.concatenate([before, spo2], dtype=np.float32),
-            NO_BEATS if beats is None else np.ascontiguousarray(beats, float),
-            before if pulse is None else np.concatenate([before, pulse], dtype=np.float32),
-            new_levels(),
+        signals = (
+            bytearray(before if spo2 is None else np.concatenate([before, spo2], dtype=np.float32)),
+            bytearray(b"" if beats is None else np.asarray(beats, float).tobytes()),
+            bytearray(before if pulse is None else np.concatenate([before, pulse], dtype=np.float32)),
         )
-        return np.concatenate([np.zeros((CONTEXT_S, self.columns), np.float32), rows])
+        blocks = duration_s // EPOCH_S + LOOK_AHEAD_BLOCKS
+        return self.advance(0, blocks, signals, self.new_history(), new_levels())[0][0]
 
 
 READERS = {

@@ -5,7 +5,7 @@ network once; the epoch two blocks back is then decided, and a small memory is c
 """
 
 from collections.abc import Set
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar
 
 import msgspec
 import numpy as np
@@ -20,7 +20,6 @@ from stream.operators.base import Context, ModelOperator
 from stream.operators.heart.rhythm import REASONS, USABLE, Rhythm, RhythmSettings
 from stream.operators.inference.epoch_inputs import (
     BEAT_MARGIN_S,
-    CONTEXT_S,
     LEVELS,
     LOOK_AHEAD_BLOCKS,
     READERS,
@@ -35,7 +34,7 @@ P_APNEIC, P_EVENT, HYPOPNEA_SHARE = range(3)
 MIN_VALID_S = EPOCH_S // 2
 NIGHT_WINDOW_S = 600
 NO_SIGNAL = "Too little valid signal."
-_HISTORY_S = LOOK_AHEAD_BLOCKS * EPOCH_S
+_BLOCK_BYTES, _BEAT_BYTES = EPOCH_S * 4, 3 * 8
 _FINITE = msgspec.Meta(ge=-1e3, le=1e3)
 
 
@@ -78,15 +77,6 @@ class EpochState(State):
     reason: int = USABLE
 
 
-class _Due(NamedTuple):
-    """The blocks from `block` on, between `prepare` and `process`. Lists have an entry for each."""
-
-    job: Job
-    block: int
-    valid_s: list[float]
-    verdicts: list[int]
-
-
 class EpochOperator(ModelOperator):
     outputs: ClassVar[tuple[str, ...]] = ("p_apneic",)
     state: EpochState
@@ -95,7 +85,9 @@ class EpochOperator(ModelOperator):
         self._reader = READERS[self.model_name]
         self._model = (context or Context()).models.get(self.model_name, self.features)
         self._calibration = self._checked(self._model)
-        self._due: _Due | None = None
+        #: Between `prepare` and `process`: the job, its first block, and each one's valid time and verdict.
+        self._due: tuple[Job, int, list[float], list[int]] | None = None
+        self._memory_size = self._model.card.inputs["memory"][1] or 0
         super().__init__(settings, context)
 
     def _checked(self, model: Model) -> Calibration:
@@ -117,7 +109,7 @@ class EpochOperator(ModelOperator):
     def initial_state(self) -> EpochState:
         return EpochState(
             memory=self._blank_memory(),
-            history=np.zeros((_HISTORY_S, self._reader.columns), np.float32),
+            history=self._reader.new_history(),
             levels=new_levels(),
             spo2=bytearray(),
             beats=bytearray(),
@@ -125,7 +117,7 @@ class EpochOperator(ModelOperator):
         )
 
     def _blank_memory(self) -> np.ndarray:
-        return np.zeros((1, self._model.card.inputs["memory"][1] or 0), np.float32)
+        return np.zeros((1, self._memory_size), np.float32)
 
     def expected_state(self, saved: Saved) -> EpochState:
         """Other weights may have left a memory of another size, which `forget` then replaces."""
@@ -165,28 +157,27 @@ class EpochOperator(ModelOperator):
 
     def _take(self, blocks: int, shed: bool) -> list[Job]:
         state, reader, block = self.state, self._reader, self.state.block
-        spo2, beats = np.frombuffer(state.spo2, np.float32), np.frombuffer(state.beats).reshape(-1, 3)
-        pulse = np.frombuffer(state.pulse, np.float32)
-        rows = np.concatenate((state.history, reader.rows(block, blocks, spo2, beats, pulse, state.levels)))
-        verdicts = [USABLE] * blocks
+        signals = state.spo2, state.beats, state.pulse
+        signal, valid_s = reader.advance(block, blocks, signals, state.history, state.levels)
         state.block += blocks
-        state.history = rows[-_HISTORY_S:].copy()
-        state.spo2 = state.spo2[blocks * EPOCH_S * spo2.itemsize :]
-        state.pulse = state.pulse[blocks * EPOCH_S * pulse.itemsize :]
-        if state.rhythm is not None:
-            verdicts = state.rhythm.verdicts(beats, reader.block_end(block), blocks, self.settings)
-            needed_from = reader.block_end(state.block - 1) - BEAT_MARGIN_S
-            state.beats = state.beats[beats[:, 0].searchsorted(needed_from) * 3 * beats.itemsize :]
+        del state.spo2[: blocks * _BLOCK_BYTES], state.pulse[: blocks * _BLOCK_BYTES]
+        if state.rhythm is None:
+            verdicts = [USABLE] * blocks
+        else:
+            beats, end = (
+                np.ndarray((len(state.beats) // _BEAT_BYTES, 3), float, state.beats),
+                reader.block_end(block),
+            )
+            verdicts = state.rhythm.verdicts(beats, end, blocks, self.settings)
+            needed_from = float(end + (blocks - 1) * EPOCH_S - BEAT_MARGIN_S)
+            state.beats = state.beats[int(beats[:, 0].searchsorted(needed_from)) * _BEAT_BYTES :]
         if shed:
             self.forget()
             return []
-        # The row at which the first epoch to be decided begins.
-        first = _HISTORY_S - reader.delay_s
-        valid_s = reader.valid(rows[first : first + blocks * EPOCH_S]).reshape(blocks, EPOCH_S).sum(1)
-        if state.memory.shape[1] != self._model.card.inputs["memory"][1]:
+        if state.memory.shape[1] != self._memory_size:
             state.memory = self._blank_memory()  # Format 1 did not say which weights had left it.
-        job = Job(self._model, {"signal": rows[None, _HISTORY_S - CONTEXT_S :], "memory": state.memory})
-        self._due = _Due(job, block, valid_s.tolist(), verdicts)
+        job = Job(self._model, {"signal": signal, "memory": state.memory})
+        self._due = job, block, valid_s, verdicts
         return [job]
 
     def process(self, frame: Frame) -> None:
@@ -194,12 +185,11 @@ class EpochOperator(ModelOperator):
             return
         (job, block, valid_s, verdicts), self._due = self._due, None
         self.state.memory = job.outputs["next_memory"].copy()
-        steps = zip(job.outputs["scores"][0].tolist(), valid_s, verdicts, strict=True)
-        after_s = self._reader.delay_s + self._reader.wait_s
-        for epoch, (scores, seconds, verdict) in enumerate(steps, block - LOOK_AHEAD_BLOCKS):
-            if epoch >= self.state.first_epoch:
-                decided_at = min((epoch + 1) * EPOCH_S + after_s, frame.end)
-                self._decide(frame, decided_at, epoch * EPOCH_S, scores, seconds, verdict)
+        after_s = EPOCH_S + self._reader.delay_s + self._reader.wait_s
+        for i, scores in enumerate(job.outputs["scores"].tolist()[0]):
+            if (epoch := block - LOOK_AHEAD_BLOCKS + i) >= self.state.first_epoch:
+                onset = epoch * EPOCH_S
+                self._decide(frame, min(onset + after_s, frame.end), onset, scores, valid_s[i], verdicts[i])
 
     def _decide(
         self, frame: Frame, decided_at: int, onset: int, scores: list[float], valid_s: float, verdict: int
@@ -209,14 +199,21 @@ class EpochOperator(ModelOperator):
         scored = valid_s >= MIN_VALID_S and verdict == USABLE
         expected = self._calibration.events(scores[P_EVENT], valid_s) if scored else 0.0
         added = self.state.falls.shortfall(onset // EPOCH_S, expected) if self._reader.spo2 else 0.0
-        if not scored:
-            reason = NO_SIGNAL if valid_s < MIN_VALID_S else REASONS[verdict]
-            fields = dict.fromkeys(self.outputs) | {"reason": reason}
-        else:
-            fields = self._probabilities(scores)
+        record = {
+            "type": "epoch",
+            "decided_at": decided_at,
+            "model": self.model_name,
+            "onset": onset,
+            "duration": EPOCH_S,
+        }
+        if scored:
+            record |= self._probabilities(scores)
             events = round(expected + added, 5)
             frame.evidence.append(Evidence(self.model_name, decided_at, onset, valid_s, events))
-        frame.emit("epoch", decided_at, model=self.model_name, onset=onset, duration=EPOCH_S, **fields)
+        else:
+            record |= dict.fromkeys(self.outputs)
+            record["reason"] = NO_SIGNAL if valid_s < MIN_VALID_S else REASONS[verdict]
+        frame.records.append(record)
         return events
 
     def _probabilities(self, scores: list[float]) -> dict[str, Any]:

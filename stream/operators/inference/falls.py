@@ -25,9 +25,11 @@ class Falls(State):
     unclaimed: list[float] = []
 
     def add(self, onset: float, duration_s: float, drop: float, decided_at: int = 0) -> None:
-        worth = next((worth for least, worth in WORTH if drop >= least), 0.0)
-        if worth and duration_s >= MIN_DURATION_S:
-            self.waiting.append((int(max(onset + duration_s, decided_at - KNOWN_WITHIN_S) // EPOCH_S), worth))
+        for least, worth in WORTH:
+            if drop >= least and duration_s >= MIN_DURATION_S:
+                epoch = int(max(onset + duration_s, decided_at - KNOWN_WITHIN_S) // EPOCH_S)
+                self.waiting.append((epoch, worth))
+                return
 
     def shortfall(self, epoch: int, expected: float) -> float:
         """What the falls of this epoch add to the `expected` events. To be called for each epoch in turn."""
@@ -38,7 +40,10 @@ class Falls(State):
             due, worth = self.waiting.pop(0)
             if due == epoch:
                 for i, found in enumerate(unclaimed):
-                    unclaimed[i], worth = max(found - worth, 0.0), max(worth - found, 0.0)
+                    if found >= worth:
+                        unclaimed[i], worth = found - worth, 0.0
+                        break
+                    unclaimed[i], worth = 0.0, worth - found
                 added += worth
         return added
 

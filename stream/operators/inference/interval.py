@@ -36,10 +36,6 @@ def to_scale(ahi: float) -> float:
     return math.sqrt(max(ahi, 0.0) + 1)
 
 
-def _from_scale(value: float) -> float:
-    return max(value, 1.0) ** 2 - 1
-
-
 class ErrorBand(msgspec.Struct, frozen=True):
     """On the scale: half-width `sqrt(floor² + early² / hours)` about `offset + slope * estimate`."""
 
@@ -58,10 +54,11 @@ class ErrorBand(msgspec.Struct, frozen=True):
         return math.sqrt(floor**2 + self.early**2 / hours)
 
     def ends(self, ahi: float, hours: float) -> tuple[float, float]:
-        centre = self.centre(ahi)
-        return _from_scale(centre - self.half_width(hours)), _from_scale(
-            centre + self.half_width(hours, True)
-        )
+        # `centre` and `half_width` written out, since every index record comes here twice.
+        centre, early = self.offset + self.slope * to_scale(ahi), self.early**2 / hours
+        low = centre - math.sqrt(self.floor**2 + early)
+        high = centre + math.sqrt((self.floor_above or self.floor) ** 2 + early)
+        return low**2 - 1 if low > 1 else 0.0, high**2 - 1 if high > 1 else 0.0
 
     def bounds(self, ahi: float, hours: float) -> tuple[float, float]:
         """The ends, moved where need be to hold `ahi` itself."""

@@ -74,15 +74,15 @@ def _peak(memory: Any, history: np.ndarray, since: int, now: int) -> tuple[float
 def _overshot_level(history: np.ndarray, now: int, peak: float) -> float:
     """The resting level that `peak` briefly overshot, or NaN if it did not."""
     first = max(now - REST_S, 0)
-    known, level = 0, np.inf
+    known, level, too_low = 0, np.inf, -np.inf
     for second in range(first, now):
         known += not np.isnan(history[second % HISTORY_S])
     for second in range(first, now):  # The median, without a sort that would have to allocate.
         value, not_above = history[second % HISTORY_S], 0
-        if value < level:
+        if too_low < value < level:
             for other in range(first, now):
                 not_above += history[other % HISTORY_S] <= value
-            level = value if 2 * not_above > known else level
+            level, too_low = (value, too_low) if 2 * not_above > known else (level, value)
     if 2 * known < REST_S or not WANDER < peak - level - ROUNDING <= MAX_OVERSHOOT:
         return np.nan
     resting = above = 0
@@ -90,6 +90,22 @@ def _overshot_level(history: np.ndarray, now: int, peak: float) -> float:
         resting += abs(history[second % HISTORY_S] - level) <= WANDER + ROUNDING
         above += history[second % HISTORY_S] - level > WANDER + ROUNDING
     return level if resting >= REST_SHARE * known and above <= OVERSHOOT_SHARE * resting else np.nan
+
+
+@part
+def _seek_fall(memory: Any, history: np.ndarray, since: int, now: int, drop: float) -> float:
+    """Begin a fall if this second lies far enough below the peak. Returns the highest reading so far."""
+    value = history[now % HISTORY_S]
+    peak, onset, left_at = _peak(memory, history, since, now)
+    level = _overshot_level(history, now, peak) if peak - value >= drop - ROUNDING else np.nan
+    if not np.isnan(level):
+        memory.overshoot_until, memory.rest_level = now, level
+        peak, onset, left_at = _peak(memory, history, since, now)
+    if peak - value >= drop - ROUNDING:
+        memory.peak, memory.left_at = peak, left_at
+        memory.onset = max(onset, left_at - MAX_LEAD_S)
+        memory.nadir, memory.nadir_at, memory.nadir_until = value, now, now + 1
+    return max(peak, value)
 
 
 @kernel
@@ -106,6 +122,7 @@ def _detect(
     drop, baseline_s, recovery, plateau_s, min_duration_s, max_lost_s = limits
     memory = state.view(_MEMORY)[0]
     count = 0
+    ceiling = np.inf  # No peak is higher, so most seconds need no search for one.
     for i in range(len(spo2) + final):
         now = start + i
         over = i == len(spo2)
@@ -122,17 +139,10 @@ def _detect(
             memory.uncounted_s = 0
         decided_at = now if over else now + 1
 
+        ceiling = value if value > ceiling else ceiling
         if np.isnan(memory.peak):
-            since = int(max(memory.since, now - baseline_s))
-            peak, onset, left_at = _peak(memory, history, since, now)
-            level = _overshot_level(history, now, peak) if peak - value >= drop - ROUNDING else np.nan
-            if not np.isnan(level):
-                memory.overshoot_until, memory.rest_level = now, level
-                peak, onset, left_at = _peak(memory, history, since, now)
-            if peak - value >= drop - ROUNDING:
-                memory.peak, memory.left_at = peak, left_at
-                memory.onset = max(onset, left_at - MAX_LEAD_S)
-                memory.nadir, memory.nadir_at, memory.nadir_until = value, now, now + 1
+            if ceiling - value >= drop - ROUNDING:
+                ceiling = _seek_fall(memory, history, int(max(memory.since, now - baseline_s)), now, drop)
         elif value < memory.nadir - ROUNDING:
             memory.nadir, memory.nadir_at, memory.nadir_until = value, now, now + 1
         elif broken or value >= memory.nadir + recovery - ROUNDING or now - memory.nadir_at >= plateau_s:
