@@ -8,6 +8,7 @@ a kernel, `array.view(FIELDS)[0]` gives them their names at no cost. A state dec
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numba
 import numpy as np
 from numba.extending import register_jitable
 
@@ -32,6 +33,17 @@ def zeros(record: np.dtype, count: int = 1) -> np.ndarray:
 def part(function: F) -> F:
     """A function for kernels to call. It is compiled and cached as a part of them."""
     return register_jitable(error_model="numpy")(function)
+
+
+@register_jitable(locals={"data": numba.types.voidptr})
+def borrowed(array: np.ndarray) -> np.ndarray:
+    """A kernel's contiguous argument, without a reference count. Never for an array that the kernel made.
+
+    numba counts references, atomically, for each slice and each call of a part: a quarter of a long kernel.
+    The kernel's caller keeps its arguments alive anyway.
+    """
+    data = array.ctypes
+    return numba.carray(data, array.shape, array.dtype)
 
 
 @part

@@ -21,6 +21,7 @@ BRIDGE_S = 2
 POLARITY_S, MAX_BELT_PRODUCT = 2 * SETTLED_S, 4.0
 #: A signal counts as fast until it has moved for this long without showing a fast rate.
 FAST_FOR_S = 200
+_STEP_SAMPLES = RATE_HZ // STEPS_HZ
 
 
 @part
@@ -87,38 +88,14 @@ def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
     kept = len(smooth) - STEPS_HZ
     for i in range(kept):
         smooth[i] = smooth[i + STEPS_HZ]
-    span = max(1, round(rules.smoothing_s * STEPS_HZ))
-    last, rough, lost, broken = channel.last, 0.0, 0, False
     channel.last_step = steps[-1]
-    updates, updated = 0, False
-    for step in range(STEPS_HZ):
-        total = 0.0
-        for i in range(step * RATE_HZ // STEPS_HZ, (step + 1) * RATE_HZ // STEPS_HZ):
-            value = np.float64(samples[i])
-            if np.isfinite(value):
-                channel.lost_samples = 0
-                if value >= channel.high:
-                    channel.at_high = channel.at_high + 1 if value == channel.high else 1
-                    channel.high = value
-                if value <= channel.low:
-                    channel.at_low = channel.at_low + 1 if value == channel.low else 1
-                    channel.low = value
-                # A slow sample is held on the grid, and may share a cell with the next.
-                updated = value != last and not updated
-                updates += updated
-                rough += (value - last) ** 2
-                last = value
-            else:
-                lost += 1
-                channel.lost_samples += 1
-                broken |= channel.lost_samples > (BRIDGE_S * RATE_HZ if channel.present_s else RATE_HZ // 2)
-            total += last
-        steps[step] = total * STEPS_HZ / RATE_HZ
-        total = 0.0
-        for back in range(span):
-            total += steps[step - back]
-        smooth[kept + step] = total / span
-    channel.last = last
+    span, repeats = max(1, round(rules.smoothing_s * STEPS_HZ)), 0
+    for i in range(RATE_HZ):
+        repeats += samples[i] == samples[0]
+    if repeats == RATE_HZ and np.isfinite(samples[0]):
+        updates, rough, lost, broken = _take_held(channel, np.float64(samples[0]), span)
+    else:
+        updates, rough, lost, broken = _take_samples(channel, samples, span)
     channel.fast_s = FAST_FOR_S if updates >= MIN_FAST_HZ else max(channel.fast_s - (updates > 0), 0)
     channel.present_s = 0 if broken else channel.present_s + 1
     channel.flat_s = channel.flat_s + 1 if rough == 0 else 0
@@ -129,14 +106,69 @@ def _take_second(channel: Any, samples: np.ndarray, rules: Any) -> bool:
 
 
 @part
+def _take_samples(channel: Any, samples: np.ndarray, span: int) -> tuple[int, float, int, bool]:
+    """Returns how many were new, their squared changes, how many were lost, and whether that is a break."""
+    last, rough, lost, broken = channel.last, 0.0, 0, False
+    updates, updated = 0, False
+    for step in range(STEPS_HZ):
+        total = 0.0
+        for i in range(_STEP_SAMPLES):
+            value = np.float64(samples[step * _STEP_SAMPLES + i])
+            if np.isfinite(value):
+                _note_extremes(channel, value, 1)
+                # A slow sample is held on the grid, and may share a cell with the next.
+                updated = value != last and not updated
+                updates += updated
+                rough += (value - last) ** 2
+                last = value
+            else:
+                lost += 1
+                channel.lost_samples += 1
+                broken |= channel.lost_samples > (BRIDGE_S * RATE_HZ if channel.present_s else RATE_HZ // 2)
+            total += last
+        channel.steps[step] = total * STEPS_HZ / RATE_HZ
+        _smooth_step(channel, step, span)
+    channel.last = last
+    return updates, rough, lost, broken
+
+
+@part
+def _take_held(channel: Any, value: float, span: int) -> tuple[int, float, int, bool]:
+    """`_take_samples` for a second of one value, as every second of a 1 Hz signal is."""
+    _note_extremes(channel, value, RATE_HZ)
+    for step in range(STEPS_HZ):
+        channel.steps[step] = value
+        _smooth_step(channel, step, span)
+    change, channel.last = value - channel.last, value
+    return int(change != 0), change**2, 0, False
+
+
+@part
+def _note_extremes(channel: Any, value: float, count: int) -> None:
+    channel.lost_samples = 0
+    if value >= channel.high:
+        channel.high, channel.at_high = value, channel.at_high + count if value == channel.high else count
+    if value <= channel.low:
+        channel.low, channel.at_low = value, channel.at_low + count if value == channel.low else count
+
+
+@part
+def _smooth_step(channel: Any, step: int, span: int) -> None:
+    total = 0.0
+    for back in range(span):
+        total += channel.steps[step - back]
+    channel.smooth[step - STEPS_HZ] = total / span
+
+
+@part
 def _covariance(one: Any, other: Any, rules: Any) -> float:
     """The mean product of two windows, each less its own least-squares line."""
-    a, b = one.smooth, other.smooth
     steps = int(rules.window_s) * STEPS_HZ
-    first = len(a) - steps
+    a, b = one.smooth[-steps:], other.smooth[-steps:]
     sum_a = sum_b = slope_a = slope_b = product = 0.0
+    t = -(steps + 1) / 2
     for i in range(steps):
-        x, y, t = a[first + i] - a[first], b[first + i] - b[first], i - (steps - 1) / 2
+        x, y, t = a[i] - a[0], b[i] - b[0], t + 1
         sum_a += x
         sum_b += y
         slope_a += x * t

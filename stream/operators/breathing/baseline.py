@@ -31,7 +31,7 @@ def update_baseline(channel: Any, sizes: np.ndarray, size: float) -> float:
     held = min(int(channel.held), BASELINE_S)
     largest = channel.largest = _largest(sizes, held, np.float32(channel.largest))
     total = large_total = large = _ZERO
-    for i in range(held):
+    for i in range(BASELINE_S):  # Those not held yet are 0, and a loop of fixed length is unrolled.
         share = np.int32(min(sizes[i] / largest, np.float32(1)) * np.float32(_WHOLE))
         is_large = np.int32(share >= _LARGE)
         total, large = np.int32(total + share), np.int32(large + is_large)
@@ -50,7 +50,7 @@ def _largest(sizes: np.ndarray, held: int, before: np.float32) -> np.float32:
     """The upper quantile. One value has changed, so it is where it was or at a neighbour."""
     rank = int(held * (1 - LARGEST_QUANTILE))
     above = at_least = _ZERO
-    for i in range(held):
+    for i in range(BASELINE_S):
         above = np.int32(above + (sizes[i] > before))
         at_least = np.int32(at_least + (sizes[i] >= before))
     if above <= rank < at_least:
@@ -59,7 +59,7 @@ def _largest(sizes: np.ndarray, held: int, before: np.float32) -> np.float32:
     sign = np.int32(1 if above > rank else -1)
     bits, origin = sizes.view(np.int32), np.float32(before).view(np.int32)
     nearest = _FAR
-    for i in range(held):
+    for i in range(BASELINE_S):
         distance = np.int32(sign * (bits[i] - origin))
         nearest = min(nearest, distance if distance > 0 else _FAR)
     return np.int32(origin + sign * nearest).view(np.float32)

@@ -31,7 +31,7 @@ _BIN_S = BASELINE_S // BASELINE_BINS
 def follow_breaths(channel: Any, rms: float) -> None:
     """Take the second that `channel.steps` holds. A breath runs from one upward swing to the next."""
     channel.followed_s += 1
-    if channel.followed_s % _BIN_S == 0:
+    if int(channel.followed_s) % _BIN_S == 0:
         newest = _bin(channel)
         channel.bin_sizes[newest] = channel.bin_s[newest] = 0
     channel.highest_rms = max(channel.highest_rms, rms)

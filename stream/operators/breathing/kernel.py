@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream.core.fields import part
+from stream.core.fields import borrowed, part
 from stream.core.frame import EPOCH_S
 from stream.core.jit import kernel
 from stream.operators.breathing.amplitude import measure_belts, measure_sensor
@@ -13,7 +13,6 @@ from stream.operators.breathing.rules import RULES
 from stream.operators.breathing.state import (
     BELTS,
     CHANNEL,
-    CHANNELS,
     EVENT,
     FLOW,
     HISTORY,
@@ -35,17 +34,19 @@ Arrays = tuple[np.ndarray, ...]
 
 @kernel
 def score(sensors: Arrays, vitals: Arrays, start: int, final: bool, state: Arrays, out: Arrays) -> int:
-    """Fill `out`, which is (pause_s, valid, rows), and return the number of rows.
+    """Fill `out`, which is (pause_s, valid, rows, room for MEASURED), and return the number of rows.
 
     `sensors` is (flow, thorax, abdomen) and `vitals` is (SpO2, pulse, heart rate). An absent one is empty.
     """
-    pause_s, valid, rows = out
+    sensors = borrowed(sensors[0]), borrowed(sensors[1]), borrowed(sensors[2])
+    vitals = borrowed(vitals[0]), borrowed(vitals[1]), borrowed(vitals[2])
+    pause_s, valid, rows, room = out
     rule_values, channel_values, size_values, track_values, waiting_values, history_values, wave = state
     rules, track = rule_values.view(RULES)[0], track_values.view(TRACK)[0]
-    channels, sizes = channel_values.view(CHANNEL), size_values.ravel().view(SIZES)
-    history = history_values.ravel().view(HISTORY)[0]
-    scoring = Scoring(rules, track, history, wave, waiting_values.view(EVENT), rows)
-    measured = np.empty(CHANNELS, MEASURED)
+    channels, sizes = borrowed(channel_values).view(CHANNEL), size_values.ravel().view(SIZES)
+    history, waiting = history_values.ravel().view(HISTORY)[0], borrowed(waiting_values).view(EVENT)
+    scoring = Scoring(rules, track, history, borrowed(wave), waiting, borrowed(rows))
+    measured = borrowed(room).view(MEASURED)
     track.rows, track.now = 0, start
     for second in range(len(pause_s)):
         track.now = start + second + 1
@@ -57,7 +58,7 @@ def score(sensors: Arrays, vitals: Arrays, start: int, final: bool, state: Array
 
         pause_s[second] = np.nan
         usable = _choose_source(scoring, channels, measured)
-        remember(wave, channels[int(track.source)], track.now)
+        remember(scoring.wave, channels[int(track.source)], track.now)
         if usable:
             _count_second(scoring)
             follow_reduction(scoring, channels, measured)
@@ -67,7 +68,7 @@ def score(sensors: Arrays, vitals: Arrays, start: int, final: bool, state: Array
                 valid[FLOW, second] = False
         while track.waiting and decide_oldest(scoring, track.waiting == MAX_WAITING):
             pass
-        if track.now % EPOCH_S == 0:
+        if (start + second + 1) % EPOCH_S == 0:
             report_seconds(scoring)
     if final:
         interrupt_reduction(scoring, channels[int(track.source)])

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from replay.roles import BREATHING_ROLES
+from stream.core.fields import zeros
 from stream.core.frame import Evidence, Frame
 from stream.core.state import Saved
 from stream.operators.base import Context, Operator
@@ -26,7 +27,7 @@ from stream.operators.breathing.rules import (
     PolygraphySettings,
     rule_values,
 )
-from stream.operators.breathing.state import PolygraphyState
+from stream.operators.breathing.state import CHANNELS, MEASURED, PolygraphyState
 
 #: The index carries a note once this share of the scored time lacked SpO2, or lacked flow.
 NOTE_SHARE = 0.1
@@ -51,6 +52,7 @@ class Polygraphy(Operator):
     def __init__(self, settings: Any = None, context: Context | None = None) -> None:
         super().__init__(settings, context)
         self._rules = rule_values(self.settings)
+        self._measured = zeros(MEASURED, CHANNELS)
         self._rule_name = f"{self.settings.confirming_drop:g}%"
 
     def initial_state(self) -> PolygraphyState:
@@ -69,7 +71,7 @@ class Polygraphy(Operator):
             frame.start,
             frame.final,
             (self._rules, state.channels, state.sizes, state.track, state.waiting, state.history, state.wave),
-            (pause_s, valid, rows),
+            (pause_s, valid, rows, self._measured),
         )
         if seconds and self._rule_name not in state.rules_used:
             state.rules_used = [*state.rules_used, self._rule_name]
@@ -77,11 +79,11 @@ class Polygraphy(Operator):
         for index, role in enumerate(BREATHING_ROLES):
             if role in frame.signals:
                 frame.valid[role] = valid[index]
-        for what, decided_at, onset, *rest in rows[:count].tolist():
-            if what == SECONDS:
-                self._add_seconds(frame, int(decided_at), onset, *rest[:3])
+        for row in rows[:count].tolist():
+            if row[0] == SECONDS:
+                self._add_seconds(frame, int(row[1]), row[2], row[3], row[4], row[5])
             else:
-                self._add_event(frame, int(what), int(decided_at), onset, *rest)
+                self._add_event(frame, int(row[0]), int(row[1]), *row[2:])
 
     def _add_event(self, frame: Frame, kind: int, decided_at: int, onset: float, *values: float) -> None:
         duration, cause, drop, nadir, pulse = values
@@ -100,18 +102,30 @@ class Polygraphy(Operator):
         )
         frame.evidence.append(Evidence(self.name, decided_at, onset, 0.0, 1.0))
 
-    def _add_seconds(self, frame: Frame, decided_at: int, onset: float, *values: float) -> None:
-        seconds, without_spo2_s, without_flow_s = values
+    def _add_seconds(
+        self,
+        frame: Frame,
+        decided_at: int,
+        onset: float,
+        seconds: float,
+        without_spo2_s: float,
+        without_flow_s: float,
+    ) -> None:
         frame.evidence.append(Evidence(self.name, decided_at, onset, seconds, 0.0))
         state = self.state
         state.scored_s += seconds
         state.without_spo2_s += without_spo2_s
         state.without_flow_s += without_flow_s
-        lacks = ((NO_FLOW_NOTE, state.without_flow_s), (NO_SPO2_NOTE, state.without_spo2_s))
-        notes = [text for text, lack_s in lacks if lack_s > NOTE_SHARE * state.scored_s]
-        if NO_SPO2_NOTE in notes and self.settings.min_central_without_drop_s:
-            notes.append(NO_SPO2_CENTRAL_NOTE)
-        note = " ".join([*notes, SLOW_BELTS_NOTE] if state.slow_belts else notes) or None
+        notes, enough_s = [], NOTE_SHARE * state.scored_s
+        if state.without_flow_s > enough_s:
+            notes.append(NO_FLOW_NOTE)
+        if state.without_spo2_s > enough_s:
+            notes.append(NO_SPO2_NOTE)
+            if self.settings.min_central_without_drop_s:
+                notes.append(NO_SPO2_CENTRAL_NOTE)
+        if state.slow_belts:
+            notes.append(SLOW_BELTS_NOTE)
+        note = " ".join(notes) or None
         if note != state.note:
             state.note = note
             frame.notes.append((decided_at, "polygraphy_note", note))

@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 
 from replay.errors import InputError
 from stream.core import ring
-from stream.core.fields import fields, median, part, zeros
+from stream.core.fields import borrowed, fields, median, part, zeros
 from stream.core.jit import kernel
 from stream.core.state import State
 from stream.operators.heart import qrs_envelope
@@ -170,7 +170,8 @@ def _detect(
     beats: np.ndarray,
     valid: np.ndarray,
 ) -> int:
-    track, candidates = state.view(_TRACK)[0], candidate_values.view(_CANDIDATE)
+    ecg, beats = borrowed(ecg), borrowed(beats)
+    track, candidates = state.view(_TRACK)[0], borrowed(candidate_values).view(_CANDIDATE)
     traces = trace_values.ravel().view(TRACES)[0]
     count = 0
     for second in range(len(valid)):
