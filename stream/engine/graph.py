@@ -1,6 +1,7 @@
 """Runs one bed's operators in order."""
 
 from collections.abc import Callable, Mapping, Sequence, Set
+from itertools import zip_longest
 from typing import Any
 
 from stream.core.frame import Frame
@@ -53,17 +54,28 @@ class Graph:
         self._arrange()
 
     def begin(self, frame: Frame) -> list[Job]:
-        jobs: list[Job] = []
-        self._process(self._early, frame)
-        for model in self.models:
-            try:
-                jobs += model.prepare(frame)
-            except Exception as error:
-                self._fail(model.name, error)
-        return jobs
+        return self.begin_all([self], [frame])
 
     def finish(self, frame: Frame) -> None:
-        self._process(self._late, frame)
+        self.finish_all([self], [frame])
+
+    @classmethod
+    def begin_all(cls, graphs: Sequence["Graph"], frames: Sequence[Frame]) -> list[Job]:
+        """`begin` for many beds, an operator at a time: the same code, run back to back, is faster."""
+        cls._process(graphs, [graph._early for graph in graphs], frames)
+        jobs: list[Job] = []
+        for models in zip_longest(*[graph.models for graph in graphs]):
+            for graph, model, frame in zip(graphs, models, frames, strict=True):
+                try:
+                    if model is not None:
+                        jobs += model.prepare(frame)
+                except Exception as error:
+                    graph._fail(model.name, error)
+        return jobs
+
+    @classmethod
+    def finish_all(cls, graphs: Sequence["Graph"], frames: Sequence[Frame]) -> None:
+        cls._process(graphs, [graph._late for graph in graphs], frames)
 
     def model_of(self, operator: ModelOperator) -> Model:
         return self._context.models.get(operator.model_name, operator.features)
@@ -89,15 +101,19 @@ class Graph:
             if name in saved and (reason := operator_state.restore(operator, saved[name])) is not None
         }
 
-    def _process(self, operators: list[Operator], frame: Frame) -> None:
-        for operator in operators:
-            try:
-                if operator.name in BUILT_IN:
-                    operator.process(frame)
-                else:
-                    process_apart(operator, frame)
-            except Exception as error:
-                self._fail(operator.name, error)
+    @staticmethod
+    def _process(graphs: Sequence["Graph"], chains: list[list[Operator]], frames: Sequence[Frame]) -> None:
+        for operators in zip_longest(*chains):
+            for graph, operator, frame in zip(graphs, operators, frames, strict=True):
+                if operator is None:
+                    continue
+                try:
+                    if operator.name in BUILT_IN:
+                        operator.process(frame)
+                    else:
+                        process_apart(operator, frame)
+                except Exception as error:
+                    graph._fail(operator.name, error)
 
     def _fail(self, name: str, error: Exception) -> None:
         self.operators.pop(name, None)
