@@ -42,7 +42,7 @@ def borrowed(array: np.ndarray) -> np.ndarray:
     numba counts references, atomically, for each slice and each call of a part: a quarter of a long kernel.
     The kernel's caller keeps its arguments alive anyway.
     """
-    data = array.ctypes
+    data: Any = array.ctypes
     return numba.carray(data, array.shape, array.dtype)
 
 

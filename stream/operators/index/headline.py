@@ -136,7 +136,7 @@ def read(
     """
     stop = -(-now_s // EPOCH_S)
     settled = stop if final else stop - SETTLING_EPOCHS
-    night = np.empty(state.retired.shape)
+    night: np.ndarray = np.empty(state.retired.shape)
     state.oldest, owner, newest_s, settled_events, hour_s, hour_events = _tally(
         state.recent, state.retired, state.oldest, settled, stop, night
     )
@@ -150,7 +150,7 @@ def read(
     hourly_rate = per_hour(hour_events, hour_s, min_valid_s)
     tick = Tick(now_s, source, newest_s, new_events, hourly_rate, hour_s, spo2_share)
 
-    owned = [(*cell, name) for name, cell in zip(state.ranking, night.tolist(), strict=True) if cell[0] > 0]
+    owned = [(s, n, name) for name, (s, n) in zip(state.ranking, night.tolist(), strict=True) if s > 0]
     owned.sort(key=_SECONDS_OF, reverse=True)
     seconds = sum(map(_SECONDS_OF, owned))
     if owned and owned[0][0] >= SOLE_SHARE * seconds:
