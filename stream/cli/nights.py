@@ -89,7 +89,7 @@ def _table(rows: list[dict[str, Any]]) -> str:
             "".join(filter(str.isprintable, row["note"][:60])): row["note"],
         }
         figures = map(figure, (row["duration_s"] / 3600, row["valid_hours"], row["ahi"]))
-        interval = None if row["ahi_low"] is None else f"{row['ahi_low']:.0f}-{row['ahi_high']:.0f}"
+        interval = None if row["ahi_low"] is None else f"{row['ahi_low']:.1f}-{row['ahi_high']:.1f}"
         note = ", ".join(mark for mark, applies in marks.items() if applies)
         lines.append((row["bed"], row["night"], row["state"], *figures, interval, row["ahi_source"], note))
     header = ("Bed", "Night", "State", "Hours", "Valid hours", "AHI", "Interval", "Source", "Note")
