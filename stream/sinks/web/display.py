@@ -23,7 +23,9 @@ def vocabulary() -> Json:
     declared = {
         "kinds": {name: {"needs": kind.needs, "causes": kind.causes} for name, kind in EVENT_KINDS.items()},
         "roles": {name: {"group": group} for name, group in groups.items()},
-        "alerts": {name: {"unit": alert.unit} for name, alert in ALERTS.items()},
+        "alerts": {
+            name: {"unit": alert.unit, "ward_wide": alert.ward_wide} for name, alert in ALERTS.items()
+        },
         "priorities": PRIORITIES,
         "note_length": NOTE_LENGTH,
     }

@@ -3,18 +3,22 @@
 import { el, fill, mirror, set } from "./dom.js";
 import { change } from "./feed.js";
 import { ago, clock, known, number, word } from "./format.js";
-import { alertUnit, mark } from "./vocabulary.js";
+import { alertUnit, mark, PRIORITIES } from "./vocabulary.js";
+import { DECLARED } from "./words.js";
 
 const UNSEEN_S = 90;
 const SNOOZES_S = [300, 900, 1800, 3600];
 
 export const alertTitle = (alert) => `${mark(alert.priority) ?? ""} ${word("alerts", alert.name)}`.trim();
+export const highest = (priorities) => PRIORITIES.find((priority) => priorities.includes(priority)) ?? null;
 export const firing = (bed) => (bed.state === "ended" ? [] : bed.alerts);
 
 // The highest priority that still calls for someone. So does a bed long unseen that no alert speaks for.
 export function unanswered(bed) {
-  const open = firing(bed).find((alert) => !alert.acknowledged);
-  return open?.priority ?? (firing(bed).length || bed.age_s < UNSEEN_S ? null : bed.priority);
+  const open = firing(bed).filter((alert) => !alert.acknowledged);
+  const spokenFor = firing(bed).some((alert) => isLoss(alert) || DECLARED.alerts[alert.name]?.ward_wide);
+  const missed = bed.state === "stale" && bed.age_s >= UNSEEN_S && !spokenFor;
+  return highest([...open.map((alert) => alert.priority), missed && "medium"]);
 }
 
 // `brief` leaves out an alert's own message where the present says more, and repeats nothing.

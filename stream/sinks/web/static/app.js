@@ -1,6 +1,6 @@
 // Chooses the view from the address, and shows the state of the connection and of the server.
 
-import { firing, unanswered } from "./alerts.js";
+import { firing, highest, unanswered } from "./alerts.js";
 import { BedPage } from "./bed.js";
 import { byId, el, fill, set } from "./dom.js";
 import { Feed } from "./feed.js";
@@ -29,8 +29,6 @@ const wardFeed = new Feed(
   },
   showHeader,
 );
-
-const highest = (priorities) => PRIORITIES.find((priority) => priorities.includes(priority)) ?? null;
 
 function showHeader() {
   const lost = [wardFeed, bedFeed].find((feed) => feed?.lost);

@@ -7,7 +7,7 @@ import { Editor } from "./editor.js";
 import { showEvents } from "./events.js";
 import { api, request } from "./feed.js";
 import { ahi, oxygen, sensors, tags, trend, value } from "./figures.js";
-import { clock, dateAndClock, span, word } from "./format.js";
+import { clock, dateAndClock, known, number, span, word } from "./format.js";
 import { Nights } from "./history.js";
 import { ecgLanes, nightLanes, signalLanes } from "./lanes.js";
 import { Night } from "./night.js";
@@ -90,7 +90,10 @@ export class BedPage {
     if (!stored) return live;
     const figures = { ...stored.display.headline, index: stored.index, display: stored.display };
     if (!live) return { ...stored, ...figures, state: "stored", alerts: [] };
-    return this.#night.edits.length || (live.state === "ended" && stored.ended) ? { ...live, ...figures } : live;
+    if (live.state === "ended" && stored.ended) return { ...live, ...figures };
+    // The present rate stays that of the ward and its alerts.
+    const present = { hourly_rate: live.hourly_rate, ward_ahi: live.ahi };
+    return this.#night.edits.length ? { ...live, ...figures, ...present } : live;
   }
 
   #render = () => {
@@ -110,6 +113,7 @@ export class BedPage {
     fill(byId("night-error"), `◆ The night's history could not be loaded. ${night.error?.message} Trying again.`);
     this.#showFigures(bed, over);
     if (!over) this.#drawLive(bed);
+    if (!over && bed.index) this.#nights.follow(bed.night, { ...bed.index, severity_words: bed.severity_words });
     this.#viewer.show(bed);
     this.#drawNight(this.#viewer.chosen);
     this.#editor.show(bed);
@@ -194,7 +198,11 @@ function notices(bed) {
   return [`■ This night ended ${span(bed.age_s)} ago.${open && ` Not resolved by then: ${open}.`}`];
 }
 
-const ahiTile = (bed) => [`AHI (90% interval)${bed.reviewed ? ", reviewed" : ""}`, ahi(bed)];
+function ahiTile(bed) {
+  const automatic = `The ward shows the automatic ${number(bed.ward_ahi, 1)}.`;
+  const content = [ahi(bed), known(bed.ward_ahi) && el("small", { class: "under" }, automatic)];
+  return [`AHI (90% interval)${bed.reviewed ? ", reviewed" : ""}`, content];
+}
 
 const liveTiles = (bed) => [
   ["SpO2, and 10 min low", oxygen(bed)],

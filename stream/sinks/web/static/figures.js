@@ -34,8 +34,9 @@ export function oxygen({ spo2, spo2_lowest, spo2_limits, last_spo2, last_spo2_ag
   return [now, last && el("small", { class: "under" }, last), lowest];
 }
 
+// As exact as the record, whose ends decide the class words: 4.6 shown as 5 would stand beside "normal".
 export const interval = ({ ahi_low, ahi_high }) =>
-  known(ahi_low) ? `(${number(ahi_low)}–${number(ahi_high)})` : "(no interval)";
+  known(ahi_low) ? `(${number(ahi_low, 1)}–${number(ahi_high, 1)})` : "(no interval)";
 
 export const grade = (index) => [index.severity_words, `, from ${word("sources", index.ahi_source)}`];
 

@@ -10,10 +10,12 @@ import { DECLARED } from "./words.js";
 const RELOAD_EVERY_MS = 30000;
 const OPEN_BEDS = 5;
 const LISTED_BEDS = 100;
+const FOLLOWED = [...FIGURES.flatMap(({ key, ends = [] }) => [key, ...ends]), "ahi_source", "ahi_note", "severity_words"];
 
 export class Nights {
   node = el("div", { class: "nights" });
   #problem = el("p", { class: "notice", hidden: "" });
+  #nights = [];
   #plots = el("div");
   #rows = el("tbody");
 
@@ -33,7 +35,20 @@ export class Nights {
     this.#problem.hidden = Boolean(nights);
     if (!nights) return;
     // They come in the order of arrival, and files may have been brought in at any time.
-    nights.sort((a, b) => a.start - b.start);
+    this.#nights = nights.sort((a, b) => a.start - b.start);
+    this.#show();
+  }
+
+  // The list is loaded seldom, but a night in progress must read the same here as in the rest of its page.
+  follow(id, index) {
+    const night = this.#nights.find((each) => each.night === id);
+    if (!night) return;
+    for (const key of FOLLOWED) night[key] = index[key] ?? null;
+    this.#show();
+  }
+
+  #show() {
+    const nights = this.#nights;
     fill(this.#plots, nights, () => plots(nights));
     const create = (night) => this.#newRow(night);
     mirror(this.#rows, [...nights].reverse(), ({ night }) => night, create, (row, night) => this.#showRow(row, night));
@@ -41,9 +56,10 @@ export class Nights {
 
   #newRow({ bed, night, start }) {
     const onchange = async ({ target }) => {
+      target.classList.add("unsaved"); // Keeps the text until the list has it too.
       const saved = await change("note", { bed, night }, "POST", { text: target.value });
+      if (saved) await this.load();
       target.classList.toggle("unsaved", !saved);
-      if (saved) this.load();
     };
     const about = { "aria-label": `Note for ${dateAndClock(start)}`, placeholder: "Add a note" };
     const note = el("input", { ...about, maxlength: DECLARED.note_length, dir: "auto", onchange });

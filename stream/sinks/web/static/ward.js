@@ -3,7 +3,7 @@
 import { alertTitle, firing, isLoss, showAlerts, unanswered, unseen } from "./alerts.js";
 import { address, arrange, byId, el, fill, set } from "./dom.js";
 import { ahi, oxygen, sensors, tags, trend, value } from "./figures.js";
-import { span } from "./format.js";
+import { known, span } from "./format.js";
 
 // Rows that shuffled with every change of a rate could not be read or tapped. Alerts move them at once.
 const REORDER_EVERY_MS = 15000;
@@ -63,8 +63,8 @@ function showRow(row, bed, notes) {
     tags(bed),
   ]);
   showAlerts(status.firstChild, bed, true);
-  const state = [bed.state, bed.alerts.length, bed.state === "live" || [span(bed.age_s), unseen(bed)]];
-  fill(status.lastChild, state, () => stateOf(bed));
+  const state = bed.state === "live" ? known(bed.spo2) : [span(bed.age_s), unseen(bed)];
+  fill(status.lastChild, [bed.state, bed.alerts.map(({ name }) => name), state], () => stateOf(bed));
   fill(spo2, [bed.spo2, bed.spo2_lowest, bed.last_spo2, span(bed.last_spo2_age_s)], () => oxygen(bed));
   fill(pulse, bed.pulse, () => value(bed.pulse, "/min"));
   const about = [bed.ahi, bed.ahi_low, bed.ahi_high, bed.severity_words, bed.ahi_source, bed.withheld, notes];
@@ -81,7 +81,11 @@ function stateOf(bed) {
     const open = bed.alerts.map(alertTitle).join(", ");
     return [`■ Night ended ${span(bed.age_s)} ago`, open && el("small", {}, `Not resolved by then: ${open}`)];
   }
-  if (bed.state === "live") return !firing(bed).length && el("small", { class: "calm" }, "No alerts");
+  if (bed.state === "live") {
+    // Without a reading no oxygen alert can fire, so the lack of one says nothing.
+    if (!known(bed.spo2)) return !bed.alerts.some(isLoss) && el("small", { class: "bad" }, "Oxygen is not watched");
+    return !firing(bed).length && el("small", { class: "calm" }, "No alerts");
+  }
   const chip = el("span", { class: "chip", "data-priority": "medium" }, `◆ No data for ${span(bed.age_s)}`);
   return [chip, !bed.alerts.some(isLoss) && el("small", {}, unseen(bed))];
 }

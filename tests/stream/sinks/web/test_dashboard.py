@@ -210,3 +210,42 @@ def test_a_new_kind_of_event_shows_whether_or_not_it_is_declared(page, monkeypat
         expect(page.locator("#event-rows td:nth-child(3)")).to_have_text(["<i>cough</i>", "Snoring spell"])
         expect(page.locator("#event-kind option")).to_contain_text(["Snoring spells", "<i>cough</i>s"])
         expect(page.locator("#edit-kind option")).to_contain_text(["Snoring spell, nasal"])
+
+
+def test_an_answer_to_another_alert_does_not_quiet_a_bed_that_cannot_be_seen(page, served):
+    page.goto(served.url)
+    source = page.locator('script[type="module"]').evaluate("script => script.src")
+
+    def sounds(*alerts):
+        bed = {"state": "stale", "age_s": 600, "priority": "medium", "alerts": alerts}
+        ask = "async ([url, bed]) => (await import(new URL('alerts.js', url))).unanswered(bed)"
+        return page.evaluate(ask, [source, bed])
+
+    answered = {"priority": "medium", "acknowledged": "2026-01-01T23:00:00+00:00"}
+    assert sounds() == "medium"
+    assert sounds(answered | {"name": "spo2_low"}) == "medium"
+    assert sounds({"name": "rate_high", "priority": "low", "acknowledged": None}) == "medium"
+    assert sounds(answered | {"name": "signal_lost", "cause": None}) is None
+    assert sounds(answered | {"name": "overloaded"}) is None
+
+
+def test_a_bed_without_an_oximeter_is_not_called_free_of_alerts(page, served):
+    served.play(simulate("strap", duration_s=60, roles=["ecg"]))
+    page.goto(served.url)
+    expect(row(page, "strap").locator(".status")).to_have_text("Oxygen is not watched")
+
+
+def test_a_night_in_progress_reads_the_same_everywhere(page, served):
+    served.play(WORSENING, 0, 1500)
+    page.goto(f"{served.url}/#bed=worse")
+    listed, tile = page.locator("#bed .nights .index"), page.locator(".tile", has_text="AHI")
+    expect(listed).to_contain_text("from breathing")
+    served.play(WORSENING, 1500, 2100)
+    now = served.rows()["worse"]
+    for place in (tile, listed):
+        expect(place).to_contain_text(f"{now['ahi']:.1f} ({now['ahi_low']:.1f}–{now['ahi_high']:.1f})")
+
+    page.locator("#event-kind").select_option("apnea")
+    page.locator("#event-rows tr").first.locator("a, button").click()
+    page.get_by_role("button", name="Reject event").click()
+    expect(tile).to_contain_text(re.compile(f"reviewed.*The ward shows the automatic {now['ahi']:.1f}"))
