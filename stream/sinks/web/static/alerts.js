@@ -2,6 +2,7 @@
 
 import { el, fill, mirror, set } from "./dom.js";
 import { change } from "./feed.js";
+import { direction } from "./figures.js";
 import { ago, clock, known, number, word } from "./format.js";
 import { alertUnit, mark, PRIORITIES } from "./vocabulary.js";
 import { DECLARED } from "./words.js";
@@ -51,7 +52,9 @@ function present(bed, alert) {
   }
   if (alertUnit(alert.name) !== "events/h") return null;
   const current = bed.state === "live" && known(bed.hourly_rate);
-  return current ? `About ${number(bed.hourly_rate)} events an hour lately.` : "The rate is unknown now.";
+  if (!current) return "The rate is unknown now.";
+  const turn = { rising: ", and rising", falling: ", but falling now" }[direction(bed)] ?? "";
+  return `About ${number(bed.hourly_rate)} events an hour lately${turn}.`;
 }
 
 const lastReading = ({ spo2, last_spo2, last_spo2_age_s }) =>

@@ -7,7 +7,7 @@ import { Editor } from "./editor.js";
 import { showEvents } from "./events.js";
 import { api, request } from "./feed.js";
 import { ahi, oxygen, sensors, tags, trend, value } from "./figures.js";
-import { clock, dateAndClock, known, number, span, word } from "./format.js";
+import { clock, dateAndClock, span, word } from "./format.js";
 import { Nights } from "./history.js";
 import { ecgLanes, nightLanes, signalLanes } from "./lanes.js";
 import { Night } from "./night.js";
@@ -92,8 +92,7 @@ export class BedPage {
     if (!live) return { ...stored, ...figures, state: "stored", alerts: [] };
     if (live.state === "ended" && stored.ended) return { ...live, ...figures };
     // The present rate stays that of the ward and its alerts.
-    const present = { hourly_rate: live.hourly_rate, ward_ahi: live.ahi };
-    return this.#night.edits.length ? { ...live, ...figures, ...present } : live;
+    return this.#night.edits.length ? { ...live, ...figures, hourly_rate: live.hourly_rate } : live;
   }
 
   #render = () => {
@@ -199,8 +198,8 @@ function notices(bed) {
 }
 
 function ahiTile(bed) {
-  const automatic = `The ward shows the automatic ${number(bed.ward_ahi, 1)}.`;
-  const content = [ahi(bed), known(bed.ward_ahi) && el("small", { class: "under" }, automatic)];
+  const differs = bed.reviewed && (bed.state === "live" || bed.state === "stale");
+  const content = [ahi(bed), differs && el("small", { class: "under" }, "The ward shows the automatic AHI.")];
   return [`AHI (90% interval)${bed.reviewed ? ", reviewed" : ""}`, content];
 }
 

@@ -46,10 +46,15 @@ export function ahi(bed) {
   return [value(bed.ahi, interval(bed), 1), el("small", { class: "under" }, grade(bed))];
 }
 
-export function trend(bed) {
+// "rising", "falling" or null: how the hourly rate has moved in half an hour.
+export function direction(bed) {
   const before = bed.trend.at(-1 - HALF_HOUR_POINTS);
   const change = bed.state === "live" && known(before) && known(bed.hourly_rate) ? bed.hourly_rate - before : 0;
-  const arrow = Math.abs(change) < ARROW_FROM_PER_H ? "" : change > 0 ? "↑ rising" : "↓ falling";
+  return Math.abs(change) < ARROW_FROM_PER_H ? null : change > 0 ? "rising" : "falling";
+}
+
+export function trend(bed) {
+  const arrow = { rising: "↑ rising", falling: "↓ falling" }[direction(bed)];
   const rate = el("span", {}, value(bed.hourly_rate, "/h"), el("small", { class: "under" }, arrow));
   return el("div", { class: "trend" }, rate, sparkline(bed.trend));
 }

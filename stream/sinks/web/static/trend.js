@@ -33,7 +33,7 @@ export function plots(nights) {
   const recent = nights.filter((night) => over(night) && known(night.ahi)).slice(-MEDIAN_NIGHTS);
   const methods = new Set(shown.map((night) => night.ahi_source).filter(Boolean));
   const hints = [
-    recent.length && `Medians, the dashed lines, are of the last ${counted(recent.length, "finished night")} with an AHI.`,
+    recent.length && `Medians, the dashed lines, are of ${counted(recent.length, "finished night")}: the latest with an AHI.`,
     shown.some(partial) && `A hollow dot is a night under ${SHORT_NIGHT_H} h, or still going on.`,
     methods.size > 1 && "These nights' AHIs come from different methods, so a change may be the method's.",
   ];

@@ -60,6 +60,7 @@ def test_the_ward_follows_the_beds_without_a_reload(page, served):
     expect(page.locator("#ward-rows .name a")).to_have_text(["worse", "cot"])
     expect(row(page, "worse").locator(".ahi .value")).to_have_text(f"{served.rows()['worse']['ahi']:.1f}")
     expect(row(page, "worse").locator(".rate")).to_contain_text("rising")
+    expect(row(page, "worse").locator(".now")).to_contain_text("lately, and rising.")
     expect(page).to_have_title(re.compile("^[◆●] 1 "))
 
     served.send(Silence("cot", 4000))
@@ -248,4 +249,4 @@ def test_a_night_in_progress_reads_the_same_everywhere(page, served):
     page.locator("#event-kind").select_option("apnea")
     page.locator("#event-rows tr").first.locator("a, button").click()
     page.get_by_role("button", name="Reject event").click()
-    expect(tile).to_contain_text(re.compile(f"reviewed.*The ward shows the automatic {now['ahi']:.1f}"))
+    expect(tile).to_contain_text(re.compile("reviewed.*The ward shows the automatic AHI"))
