@@ -244,7 +244,9 @@ def test_a_night_in_progress_reads_the_same_everywhere(page, served):
     served.play(WORSENING, 1500, 2100)
     now = served.rows()["worse"]
     for place in (tile, listed):
-        expect(place).to_contain_text(f"{now['ahi']:.1f} ({now['ahi_low']:.1f}–{now['ahi_high']:.1f})")
+        expect(place).to_contain_text(
+            f"{now['ahi']:.1f} ({now['ahi_low']:.1f}\N{EN DASH}{now['ahi_high']:.1f})"
+        )
 
     page.locator("#event-kind").select_option("apnea")
     page.locator("#event-rows tr").first.locator("a, button").click()
