@@ -60,6 +60,8 @@ class Feed(NamedTuple):
     unplaced: tuple[float, ...] = ()
     #: The Unix time of the night's second 0 by the present clock. None for a recording.
     zero: float | None = None
+    #: SpO2 comes so seldom that it may be sent on change only, and nobody has declared that.
+    may_rest: bool = False
 
 
 _RECORDING = Feed()

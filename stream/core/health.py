@@ -3,11 +3,13 @@
 import logging
 import time
 from collections import Counter
+from collections.abc import Sequence
 
 log = logging.getLogger("apneastream")
 
 LOG_EVERY_S = 30.0
 MAX_REFUSALS = 10_000
+MAX_REFUSED_READINGS = 300
 
 
 class Health:
@@ -25,13 +27,14 @@ class Health:
         self.queue_depths: dict[str, int] = {}
         #: What is wrong right now, by part, in words. Empty when all is well.
         self.faults: dict[str, str] = {}
-        #: By bed: why its latest message was refused. The watchdog takes these, to name a silence's cause.
-        self.refusals: dict[str, str] = {}
+        #: By bed: why its latest message was refused, and the SpO2 in such messages, for the watchdog.
+        self.refusals: dict[str, tuple[str, tuple[float, ...]]] = {}
         self._logged: dict[str, tuple[float, int]] = {}
 
-    def refused(self, bed: str, why: str) -> None:
+    def refused(self, bed: str, why: str, spo2: Sequence[float] = ()) -> None:
         if len(self.refusals) < MAX_REFUSALS:
-            self.refusals[bed] = _printable(why[:200])
+            _, earlier = self.refusals.get(bed, ("", ()))
+            self.refusals[bed] = _printable(why[:200]), (*earlier, *spo2)[-MAX_REFUSED_READINGS:]
 
     def problem(self, reason: str, message: str, count: int = 1) -> None:
         """Count a problem, and log it unless one with this reason was logged a moment ago."""

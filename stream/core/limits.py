@@ -1,6 +1,7 @@
 """What one MQTT message may hold. Every payload form is held to the same limits."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -75,6 +76,16 @@ def checked_chunk(
             f"{role} spans {span_s:g} s, over the limit of {MAX_PACKET_S:g} s; send shorter packets"
         )
     return Chunk(role, t, rate_hz, values, times)
+
+
+def untimed_chunk(
+    role: str, t: float, rate_hz: float | None, values: np.ndarray, times: np.ndarray | None = None
+) -> Chunk:
+    """In place of `checked_chunk`, for the values of a message that was refused. It must not be scored."""
+    return Chunk(role, 0.0, 0.0, values)
+
+
+MakeChunk = Callable[[str, float, float | None, np.ndarray, np.ndarray | None], Chunk]
 
 
 def beat_offsets_s(rr_ms: np.ndarray) -> np.ndarray:

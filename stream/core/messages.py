@@ -33,6 +33,12 @@ class Silence(NamedTuple):
     seconds: float
     #: Why, if its messages were refused before they reached the engine.
     cause: str | None = None
+    #: The network has evidently failed, so this is no sleeper who got up.
+    outage: bool = False
+    #: Set to only report refused messages, whatever else is heard: the Unix time, at which a bed without
+    #: a night gets an empty one to alert in, and the SpO2 readings that they held.
+    refused_at: float | None = None
+    spo2: tuple[float, ...] = ()
 
 
 #: The name of the condition that explains why a device gives no signal.

@@ -138,8 +138,9 @@ class Bed:
             self.graph.finish(frame)
         elif not frame.final:
             self._alerts.process(frame)
-        elif self.left_over and isinstance(self.left_over[0], Packet):
+        if frame.final and self._only_alerts and self.left_over and isinstance(self.left_over[0], Packet):
             self._alerts.stand_down(frame)
+            frame.records.sort(key=lambda record: bool(record.get("final")))
         self._blind_s = blind_s = frame.blind_s
         self.aligner.stop_at_s = frame.end - blind_s + self._soonest_end_s
         self._over = None
@@ -157,13 +158,18 @@ class Bed:
             self._close(records)
         return Output(self.night, frame, records)
 
+    @property
+    def _only_alerts(self) -> bool:
+        """The bed is there to alert in. Its first samples begin another night."""
+        return self.awaited or self.aligner.only_refused
+
     def _next_frame(self) -> Frame | None:
         messages, aligner = self._messages, self.aligner
         if self._over and aligner.between_packets and not self._ending:
             self._end_early(EndNight(self.night.bed, SILENT, {"ended_by": self._over}))
         while True:
             while messages and isinstance(first := messages[0], Packet):
-                if self.awaited and first.chunks:
+                if (self.awaited or aligner.state.refusal) and self._only_alerts and first.chunks:
                     return self._final_frame(EndNight(first.bed))
                 aligner.push(first)
                 messages.popleft()
@@ -181,6 +187,8 @@ class Bed:
             if isinstance(message, Condition):
                 if aligner.note(message) and message.name != LOSS:
                     return aligner.empty_frame()
+            elif isinstance(message, Silence) and message.refused_at is not None:
+                return aligner.refuse(message.cause, message.spo2)
             elif isinstance(message, Silence) and (self.awaited or not aligner.wait(message)):
                 if message.seconds >= self._alerts.settings.silent_s:
                     aligner.end(for_good=False)
@@ -189,6 +197,8 @@ class Bed:
                     return frame
                 frame = aligner.empty_frame()
                 frame.silent_s = message.seconds
+                if message.outage:
+                    frame.feed = frame.feed._replace(faulty=True)
                 return frame
 
     def _end_early(self, end: EndNight) -> None:

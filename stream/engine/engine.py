@@ -15,7 +15,7 @@ from stream.core import snapshot
 from stream.core.bed_names import check_bed_name
 from stream.core.frame import GRID_HZ
 from stream.core.health import Health
-from stream.core.messages import STOPPED, EndNight, Message, Night, Output, Packet, Shed
+from stream.core.messages import STOPPED, EndNight, Message, Night, Output, Packet, Shed, Silence
 from stream.core.models import Job, ModelSet, run_jobs
 from stream.engine import night_end
 from stream.engine.bed import Bed, BedMessage
@@ -218,6 +218,10 @@ class Engine:
                 self.beds[name] = self._restored(self.resting.pop(name))
             elif isinstance(message, EndNight) and not message.reason:
                 del self.resting[name]
+        if name not in self.beds and isinstance(message, Silence) and message.refused_at is not None:
+            self.resting.pop(name, None)
+            with contextlib.suppress(InputError):  # Its very name may be what was refused.
+                return self._open_night(Packet(name, [], (message.refused_at, message.refused_at)))
         return self.beds.get(name)
 
     def _wake(self, packet: Packet) -> Bed | None:

@@ -1,23 +1,29 @@
 """The decisions that need the wall clock: a silent feed, and an engine past its capacity."""
 
 import math
+import time
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from statistics import median
+from typing import NamedTuple
 
 from stream.core.health import MAX_REFUSALS, Health, log
 from stream.core.messages import SILENT, STOPPED, Condition, EndNight, Message, Output, Packet, Shed, Silence
 from stream.engine.bed import Bed
 from stream.engine.engine import Engine
+from stream.engine.intake.screen import readable_spo2
 from stream.engine.night_end import RESTING_S
 
 SILENT_AFTER_S = 15.0
 SILENCE_EVERY_S = 5.0
 #: How often a bed is told that time has passed, while a slow feed's reading stands.
 HOLD_EVERY_S = 2.0
-#: Refusals that go on for this long are a fault, until they have stopped for that long.
-REFUSED_FOR_S, FORGIVEN_S = 30.0, 90.0
+#: A device gets a bed once it has been refused for this long, without so long a break, or if SpO2 is low.
+REFUSED_FOR_S, FORGIVEN_S, LOW_PERCENT = 30.0, 90.0, 90.0
+#: So many beds that fall silent within this time of each other have lost their network.
+OUTAGE_BEDS, OUTAGE_WITHIN_S = 3, 15.0
+LINK_FAULT = "mqtt"
 OVERLOADED_FOR_S = 4.0
 CALM_FOR_S = 30.0
 #: Scoring at least this much faster than real time will clear a backlog by itself.
@@ -27,12 +33,22 @@ SAMPLED_BEDS, GROWING_S = 21, 0.2
 
 
 class _Heard:
-    __slots__ = ("at", "count", "faulty_since", "refusal", "told_at")
+    __slots__ = ("at", "count", "faulty_since", "outage", "refusal", "told_at")
 
     def __init__(self, count: int, at: float) -> None:
         self.count, self.at, self.told_at = count, at, at
         self.refusal: str | None = None
         self.faulty_since: float | None = None
+        self.outage = False
+
+
+class _Stranger(NamedTuple):
+    """A device without a night, whose messages are refused."""
+
+    since: float
+    until: float
+    why: str
+    spo2: tuple[float, ...]
 
 
 class Watchdog:
@@ -45,8 +61,7 @@ class Watchdog:
         self._end_after_s = end_after_s
         self._heard: dict[str, _Heard] = {}
         self._resting: dict[str, float] = {}
-        #: By the name of a bed that has no night: since when and until when it was refused, and why.
-        self._refused: dict[str, tuple[float, float, str]] = {}
+        self._strangers: dict[str, _Stranger] = {}
         #: How many beds were silent at the last check.
         self.silent = 0
 
@@ -54,15 +69,23 @@ class Watchdog:
         """Call it about once a second."""
         messages: list[Message] = []
         known, refusals, faulty = self._heard, engine.health.refusals, {}
-        self.silent = 0
+        self.silent, quiet = 0, []
         for name, bed in engine.beds.items():
             aligner, heard = bed.aligner, known.get(name)
             if heard is None:
                 heard = known[name] = _Heard(aligner.screen.heard, now)
+                if aligner.only_refused and name in self._strangers:
+                    heard.at = heard.faulty_since = self._strangers[name].since
             elif heard.count != aligner.screen.heard:
                 heard.count, heard.at, heard.told_at, heard.refusal = aligner.screen.heard, now, now, None
+                heard.outage = False
             else:
-                heard.refusal = refusals.get(name, heard.refusal)
+                if name in refusals:
+                    heard.refusal = refusals[name][0]
+                    if aligner.only_refused:  # Its alert stands for as long as the device is there.
+                        heard.at = max(heard.at, now - self._end_after_s / 2)
+                if 0 <= now - heard.at - SILENT_AFTER_S <= OUTAGE_WITHIN_S:
+                    quiet.append(heard)
                 messages += self._of_silence(bed, heard, now)
             if not aligner.feed.faulty:
                 heard.faulty_since = None
@@ -70,7 +93,8 @@ class Watchdog:
                 heard.faulty_since = now
             elif now - heard.faulty_since >= SILENT_AFTER_S:
                 faulty[name] = next(iter(aligner.feed.causes.values()))
-        faulty |= self._of_strangers(engine, now)
+        messages += self._of_refusals(engine, now)
+        self._mind_outage(quiet, len(engine.beds), engine.health)
         refusals.clear()
         if len(known) > len(engine.beds):
             self._heard = {name: known[name] for name in engine.beds}
@@ -95,22 +119,32 @@ class Watchdog:
             return
         if now - heard.told_at >= every_s:
             heard.told_at = now
-            yield Silence(name, silent_s, heard.refusal)
+            yield Silence(name, silent_s, heard.refusal, heard.outage)
 
-    def _of_strangers(self, engine: Engine, now: float) -> dict[str, str]:
-        """A device whose every message is refused has no night to alert in."""
-        refused = self._refused
-        for name, why in engine.health.refusals.items():
-            if name in refused or len(refused) < MAX_REFUSALS:
-                refused[name] = refused.get(name, (now,))[0], now, why
-        self._refused = {
-            name: entry
-            for name, entry in refused.items()
-            if now - entry[1] < FORGIVEN_S and name not in engine.beds
-        }
-        return {
-            name: why for name, (since, until, why) in self._refused.items() if until - since >= REFUSED_FOR_S
-        }
+    def _of_refusals(self, engine: Engine, now: float) -> Iterator[Message]:
+        """Pass on the SpO2 in refused messages, and give a night to a device that sends nothing else."""
+        strangers = self._strangers
+        for name, (why, sent) in engine.health.refusals.items():
+            spo2 = readable_spo2(sent)
+            if name in engine.beds:
+                if spo2:
+                    yield Silence(name, 0.0, why, refused_at=time.time(), spo2=spo2)
+            elif name in strangers or len(strangers) < MAX_REFUSALS:
+                since, _, _, earlier = strangers.get(name, (now, now, why, ()))
+                strangers[name] = _Stranger(since, now, why, (*earlier[-1:], *spo2))
+        for name, (since, until, why, spo2) in list(strangers.items()):
+            # One stray message makes no bed, unless it shows a sleeper.
+            lasting = (now if spo2 else until) - since >= REFUSED_FOR_S
+            if name in engine.beds or now - until >= FORGIVEN_S:
+                del strangers[name]
+            elif lasting or min(spo2, default=100) < LOW_PERCENT:
+                yield Silence(name, 0.0, why, refused_at=time.time(), spo2=spo2)
+
+    def _mind_outage(self, quiet: list[_Heard], beds: int, health: Health) -> None:
+        """Sleepers get up one by one. When the broker or most beds go at once, it is the network."""
+        if LINK_FAULT in health.faults or (len(quiet) >= OUTAGE_BEDS and 2 * len(quiet) > beds):
+            for heard in quiet:
+                heard.outage = True
 
     def _of_rest(self, engine: Engine, now: float) -> list[Message]:
         """Forget the beds whose sleep is over for good. One that a stop ended is awaited instead."""

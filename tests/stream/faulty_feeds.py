@@ -13,6 +13,7 @@ from stream.engine.engine import Engine
 from stream.runtime.watchdog import Watchdog
 from stream.sinks.store import journal
 from stream.sinks.store.naming import NightNames
+from stream.transport.mqtt.topics import Router
 from tests.stream.feeds import START
 
 BED = "bed"
@@ -102,6 +103,19 @@ class Watched:
                 self._showing = frame.reading("spo2")
             self.records += records
             self.wall_s |= {record["id"]: self.now_s for record in records}
+
+    def listen(self, seconds, sent):
+        """Go on for so many seconds. In each, `sent` gives (topic, JSON) pairs as a broker would."""
+        router = Router(self.config.section("mqtt").map, self.engine.health)
+        for _ in range(seconds):
+            self.now_s += 1
+            for topic, document in sent(self.now_s):
+                payload, now = json.dumps(document).encode(), START + self.now_s
+                packets = router.read(topic.encode(), payload, len(payload), now)
+                self.send(*(packet._replace(arrived=now) for packet in packets))
+            self.send(*self.watchdog.check(self.engine, self.now_s))
+            self.faults |= self.engine.health.faults
+        return self
 
     def alerts(self, prefix="", state="firing"):
         named = (r for r in self.records if r["type"] == "alert" and r["name"].startswith(prefix))

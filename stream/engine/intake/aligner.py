@@ -110,6 +110,24 @@ class Aligner:
         self._describe()
         return state.conditions != before
 
+    def refuse(self, why: str | None, spo2: tuple[float, ...]) -> Frame:
+        """A frame for the readings of messages that were refused before they got here."""
+        state = self.state
+        if not state.channels:
+            state.refusal = why
+        elif track := state.tracks.get("spo2"):
+            track.trouble, track.calm = feed.REFUSED.format(why), False
+        else:
+            state.spo2_refusal = why
+        self._describe()
+        frame = self.empty_frame()
+        frame.feed = self.feed._replace(unplaced=tuple(spo2))
+        return frame
+
+    @property
+    def only_refused(self) -> bool:
+        return self.state.refusal is not None and not self.state.channels
+
     def wait(self, silence: Silence) -> bool:
         """Let time pass under the readings that stand. True if this bed is expected to be so quiet."""
         state = self.state
@@ -227,8 +245,9 @@ class Aligner:
                 state.lead_s = t_s
             if channel.head_s > state.head_s:
                 state.head_s = channel.head_s
-            if channel.holding and role == "spo2":
-                self.screen.changed |= channel.holding.sparse == (self.notes["index_withheld"] is None)
+            if (holding := channel.holding) and role == "spo2":
+                withheld = self.notes["index_withheld"] is not None
+                self.screen.changed |= holding.sparse != withheld or holding.may_rest != self.feed.may_rest
         if not state.old:
             state.heard_s = state.head_s
         if span is not None:

@@ -43,6 +43,10 @@ class Holding(State):
         return self.brisk < BRISK or self.declared_s is not None
 
     @property
+    def may_rest(self) -> bool:
+        return self.brisk < BRISK and self.declared_s is None
+
+    @property
     def sparse(self) -> bool:
         mostly_long = self.long_s > SPARSE_SHARE * (self.long_s + self.short_s)
         return (

@@ -5,6 +5,7 @@ import math
 from replay.chunk import Chunk
 from stream.core.messages import Packet
 from stream.engine.intake.channels import Sampled, end_of
+from stream.engine.intake.pace import SETTLED_S
 from stream.engine.intake.state import AlignerState, IntakeSettings
 from stream.engine.intake.tracks import Kind, Run, Track
 
@@ -35,7 +36,28 @@ def join(state: AlignerState, chunk: Chunk, packet: Packet, near_s: float) -> Tr
                 if abs(end - track.zero - its_now_s) <= near_s:
                     return Track(track.zero, t)
                 now_s = max(now_s, min(its_now_s, now_s + arrived - track.pace.arrived))
-    return Track(t - round(now_s - (end - t)), t)
+    guessed_at = arrived if "spo2" in state.tracks else None
+    return Track(t - round(now_s - (end - t)), t, calm=guessed_at is None, guessed_at=guessed_at)
+
+
+def outruns_oximeter(state: AlignerState, chunk: Chunk, end: float, arrived: float, near_s: float) -> bool:
+    """Whether a device that has just joined is sending its backlog, which would leave the oximeter behind.
+
+    If so its clock is held back by this chunk, until it reaches the oximeter's or keeps to its pace.
+    """
+    track, oximeter = state.tracks[chunk.role], state.tracks["spo2"]
+    if track.guessed_at is None or arrived - track.guessed_at >= SETTLED_S:
+        track.guessed_at = None
+        return False
+    slack_s = near_s / 2
+    now_s = oximeter.end - oximeter.zero + arrived - oximeter.pace.arrived
+    if not (track.stamp < chunk.t <= track.end + near_s and chunk.t - track.zero > now_s + slack_s):
+        return False
+    move(state, chunk.role, end - track.end)
+    track.stamp, track.end, track.guessed_at = chunk.t, end, arrived
+    if abs(oximeter.zero - track.zero) <= near_s:
+        move(state, chunk.role, oximeter.zero - track.zero)
+    return True
 
 
 def kind_of(track: Track, t: float, state: AlignerState, settings: IntakeSettings) -> Kind:
@@ -53,7 +75,8 @@ def is_proven(track: Track, run: Run, state: AlignerState, settings: IntakeSetti
     if run.span_s < max(settings.grace_s, 2.0):
         return False
     real_time = _in_real_time(run)
-    if real_time and run.kind != Kind.AHEAD and run.wall_s <= 1.5 * min(track.end - track.stamp, 60.0):
+    unheard_s = (run.arrived or 0.0) - track.pace.arrived
+    if real_time and run.kind != Kind.AHEAD and unheard_s <= 1.5 * min(track.end - track.stamp, 60.0):
         return False  # The next packet on the old clock is not overdue yet.
     match run.kind:
         case Kind.AHEAD:
@@ -90,6 +113,13 @@ def _others_go_on(state: AlignerState, run: Run, runs: dict[str, Run]) -> bool:
     return not run.contested and any(track.end - track.zero > run.head_s for track in others)
 
 
+def _is_clock_step(track: Track, run: Run) -> bool:
+    """A feed that keeps to real time on both sides of a jump, with no pause to match, has lost nothing."""
+    pace = track.pace
+    steady = pace.real_time and pace.behind_since is None and _in_real_time(run) and not run.contested
+    return steady and run.began is not None and run.began - pace.arrived < (run.first - track.end) / 2
+
+
 def is_next_night(state: AlignerState, settings: IntakeSettings, role: str, runs: dict[str, Run]) -> bool:
     """As when a gateway uploads several nights. On a feed in real time, we would have seen the day pass."""
     track, run = state.tracks[role], runs[role]
@@ -104,7 +134,8 @@ def adopt(state: AlignerState, settings: IntakeSettings, role: str, runs: dict[s
     ahead, doubtful = run.kind == Kind.AHEAD, not _in_real_time(run)
     others_run = _others_go_on(state, run, runs)
     first_s = min(own.chunks[0].t - state.tracks[name].zero for name, own in runs.items() if own.chunks)
-    if ahead and first_s - state.head_s <= (0 if others_run else settings.max_gap_s):
+    gap_s = 0 if others_run else settings.jump_s if _is_clock_step(track, run) else settings.max_gap_s
+    if ahead and first_s - state.head_s <= gap_s:
         return False
     if others_run:
         shift_s = float(round(run.end - track.zero - state.head_s))

@@ -5,7 +5,7 @@ proves to be a gap or a new clock (`reclocking`), or a chunk that fits shows it 
 """
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from replay.chunk import Chunk
 from stream.core.messages import Packet
@@ -26,6 +26,11 @@ OLD = "the device is sending old samples"
 STRAY_S = 15.0
 #: After so many chunks in a row have lost their beginning, their clock is moved.
 CLIPPED_CHUNKS = 3
+
+
+def readable_spo2(values: Iterable[float]) -> tuple[float, ...]:
+    low, high = READABLE["spo2"]
+    return tuple(value for value in values if low <= value <= high)
 
 
 class Screen:
@@ -65,6 +70,7 @@ class Screen:
             if track is None:
                 track = state.tracks[role] = reclocking.join(state, chunk, packet, self._near_s)
                 latest_s = max(latest_s, t - track.zero)
+                self.changed |= state.spo2_refusal is not None
             if rate_hz and role != "rr":
                 end = t + len(values) / rate_hz
             else:
@@ -112,6 +118,11 @@ class Screen:
             track.calm = False
             if self._is_stuck(track, chunk, end, packet.arrived, repeat):
                 continue
+            if track.guessed_at and reclocking.outruns_oximeter(
+                state, chunk, end, packet.arrived or 0.0, self._near_s
+            ):
+                self._drop(chunk.role, Kind.BACKLOG, [chunk])
+                continue
             if self._fits(track, chunk, end, packet):
                 if chunk.t > track.stamp or not repeat:
                     self._accept_live(track, chunk, end, packet.arrived)
@@ -140,8 +151,7 @@ class Screen:
         self._problem("bad_timestamp", f"{chunk.role} is not scored: {trouble}")
         self._note(track, trouble)
         if chunk.role == "spo2":
-            low, high = READABLE["spo2"]
-            self.unplaced = tuple(value for value in chunk.values.tolist() if low <= value <= high)
+            self.unplaced = readable_spo2(chunk.values.tolist())
 
     def _note(self, track: Track, trouble: str | None) -> None:
         if trouble != track.trouble:
@@ -185,7 +195,7 @@ class Screen:
             # Newer samples are waiting to be believed, so these may well be a backlog.
             run.contested = True
             self._old = self._old or run.first - end <= self._settings.max_gap_s
-        track.calm = not (track.ahead or track.former or track.clipped)
+        track.calm = not (track.ahead or track.former or track.clipped or track.guessed_at)
 
     def _accept(self, track: Track, chunk: Chunk, end: float, arrived: float | None) -> None:
         track.advance(chunk, end, arrived)
@@ -233,7 +243,11 @@ class Screen:
         elif kind != run.kind:
             self._give_up(chunk.role, run)
         run.kind, run.last, run.end, run.arrived = kind, t, max(run.end, end), arrived
-        if kind != Kind.AHEAD and run.end - run.first >= self._near_s:
+        if (
+            kind != Kind.AHEAD
+            and run.end - run.first >= self._near_s
+            and (run.span_s or track.trouble != WILD)
+        ):
             self._note(track, OLD)
         misses = 0 if repeat else track.history.disagreement(chunk, end) if kind == Kind.REPEAT else None
         if misses != 0:

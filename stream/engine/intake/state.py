@@ -48,6 +48,8 @@ class AlignerState(State):
     conditions: list[Condition] = []
     #: Why the bed's messages are refused before they get here.
     refusal: str | None = None
+    #: The same for an oximeter that has no track, beside a device that is heard.
+    spo2_refusal: str | None = None
 
 
 class _OneClock(msgspec.Struct):

@@ -107,6 +107,8 @@ class Track(State):
     #: The clock to go back to, while this one may be no more than a backlog from before its first sample.
     former: "Track | None" = None
     had_backlog: bool = False
+    #: When, on the wall, this clock was last set by guessing that its samples are of the present.
+    guessed_at: float | None = None
     #: For samples that share their stamps: the latest of those, and the seconds from one sample to the next.
     bunch_at: float = -math.inf
     bunch_step_s: float = 0.0

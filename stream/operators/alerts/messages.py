@@ -8,6 +8,7 @@ from stream.operators.alerts.signals import ANY, BREATHING, OXYGEN
 CHILD = " Not validated in children."
 SILENCE = "nothing was received from the device"
 MORNING = " It was probably taken off for the day: unless it comes back, the night ends after {:.0f} min."
+ON_CHANGE = " If it sends only changes, declare `hold_s` for it under [[mqtt.map]]."
 # The thresholds were set, and measured on adults, for the sources that are not listed here.
 _UNVALIDATED = {
     "ecg": " Estimated from heartbeats alone, which often gives false alerts; not validated.",

@@ -122,7 +122,7 @@ class Alerts(Operator):
     def start_over(self) -> None:
         """For a bed that is awaited after its night has ended: only its last reading still holds."""
         watch = self._watch
-        watch.firing[:] = watch.told[:] = 0
+        watch.firing[:] = watch.told[:] = watch.in_run = 0
         self.state.reported = []
 
     def stand_down(self, frame: Frame) -> None:
@@ -160,6 +160,8 @@ class Alerts(Operator):
         last = round(float(change.last_spo2), 1) or None
         after_fall = name == "spo2_lost" and bool(change.fell)
         words, priority = messages.loss(group, cause, last, after_fall), "high" if after_fall else "medium"
+        if frame.feed.may_rest and group != signals.BREATHING and "spo2" not in frame.feed.causes:
+            words += messages.ON_CHANGE
         since_s = at if silent else at - change.value
         if group == signals.ANY and not change.fell and self.taken_off(frame, since_s):
             words, priority = words + messages.MORNING.format(self.settings.morning_end_s / 60), "low"
@@ -187,6 +189,7 @@ class Alerts(Operator):
     def _watch_unplaced(self, frame: Frame) -> None:
         """Readings that cannot be scored for their stamps can still show a sleeper in danger."""
         state, settings, watch = self.state, self.settings, self._watch
+        watch.seen[signals.OXYGEN] = 1
         for spo2 in frame.feed.unplaced:
             watch.last_spo2, watch.last_spo2_at = spo2, frame.end
             watch.fell = spo2 < settings.spo2_low_percent

@@ -16,6 +16,7 @@ WATCH = fields(
     *("low_s", "not_low_s", "recovered_s", "breathed_s", "blind_s"),
     *("depth_s", "above_s", "dips", "doubted_s", "doubted_age_s"),
     *("last_spo2", "last_spo2_at", "peak", "steep_s", "fell"),
+    *("unseen_s", "fell_at", "run_until", "in_run"),
     firing=len(NAMES),
     # By group. `told` is set while some alert has announced its loss.
     seen=3,
@@ -41,6 +42,8 @@ FALL_PERCENT, PEAK_DECAY_PER_S = 6.0, 0.02
 #: So many low readings are a fall, even if they were too steep to be believed.
 STEEP_S = 3
 LOST_AFTER_FALL_S = 20
+#: An oximeter that is lost after a fall again within this time drops out in dips: they are one alert.
+RUN_S = 3600
 #: Sensors that go within this time of each other are one loss.
 TOGETHER_S = 15
 
@@ -106,6 +109,8 @@ def _remember(state: Any, limits: Any, spo2: float, raw: float, now: int) -> Non
         state.peak = max(spo2, state.peak - PEAK_DECAY_PER_S)
         state.last_spo2, state.last_spo2_at, state.steep_s = spo2, now, 0
         state.fell = spo2 < limits.low or spo2 <= state.peak - FALL_PERCENT
+    if state.fell:
+        state.fell_at = now
 
 
 @part
@@ -158,12 +163,21 @@ def _losses(state: Any, limits: Any, changes: Any, count: int, now: int, silent_
     gone = silent_s > 0 or now - state.last_spo2_at >= (LOST_AFTER_FALL_S if told[OXYGEN] else 1)
     if oxygen_untold or (state.fell and gone and missing[OXYGEN] >= min(LOST_AFTER_FALL_S, lost_s)):
         told[OXYGEN] = 1
+        if state.fell:
+            if not state.firing[SPO2_LOST]:
+                state.in_run = now < state.run_until
+            state.run_until = now + RUN_S
         group = OXYGEN
         if oxygen_untold and missing[ANY] >= nearly_s:
             group, told[ANY] = ANY, 1
         count = _set(state, changes, count, now, SPO2_LOST, True, silent_s or missing[OXYGEN], group)
-    elif not missing[OXYGEN]:
-        count = _set(state, changes, count, now, SPO2_LOST, False, 0.0, OXYGEN)
+    elif not state.seen[OXYGEN] and state.unseen_s >= limits.lost_s:
+        # Not `signal_lost`, which would stand all night and hide the loss of what does work.
+        count = _set(state, changes, count, now, SPO2_LOST, True, state.unseen_s, OXYGEN)
+    elif state.present_s[OXYGEN] >= limits.back_s:
+        state.in_run = state.in_run > 0 and now - state.fell_at < limits.critical_clear_s
+        if not state.in_run:
+            count = _set(state, changes, count, now, SPO2_LOST, False, 0.0, OXYGEN)
     if missing[ANY] >= lost_s and not told[ANY]:
         told[ANY] = 1
         count = _set(state, changes, count, now, UNWATCHED, True, silent_s or missing[ANY], ANY)
@@ -218,6 +232,7 @@ def scan(
         has_pulse = len(pulse) > 0 and pulse[k]
         has_breathing = len(breathing) > 0 and breathing[k]
         has_any = has_oxygen or has_breathing or (len(heart) > 0 and heart[k])
+        state.unseen_s += len(spo2) > 0 and has_any and not state.seen[OXYGEN]
         state.blind_s = 0 if has_any or has_pulse else state.blind_s + 1
         if len(spo2) + len(breathing) + len(heart) + len(pulse):
             _count(state, limits, OXYGEN, has_oxygen, old)

@@ -90,6 +90,16 @@ class TopicMap(Settings, frozen=True):
             raise InputError(f"it has no name at {self.bed_field}; check bed_field under [[mqtt.map]]")
         return str(bed), chunks
 
+    def untimed(self) -> "TopicMap":
+        """Reads the same values whatever their stamps and rate, for a message that was refused."""
+        channels: dict[str, str | ChannelMap] = {
+            role: msgspec.structs.replace(
+                ChannelMap(c) if isinstance(c, str) else c, rate_hz=limits.MAX_RATE_HZ
+            )
+            for role, c in self.channels.items()
+        }
+        return msgspec.structs.replace(self, channels=channels, time_field=None)
+
     def _time(self, stamp: Any) -> float:
         try:
             if isinstance(stamp, str) and ":" in stamp:

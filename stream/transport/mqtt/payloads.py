@@ -66,11 +66,11 @@ class Samples(NamedTuple):
     unknown: tuple[str, ...] = ()
 
 
-def read_packet(payload: bytes) -> Samples:
+def read_packet(payload: bytes, make: limits.MakeChunk = limits.checked_chunk) -> Samples:
     """Read a JSON or binary packet, or raise InputError."""
     limits.check_size(len(payload))
     if payload[:1] == BINARY_MAGIC:
-        return _read_binary(payload)
+        return _read_binary(payload, make)
     packet = read_json(payload, _packet_decoder, f"send JSON like {_EXAMPLE}")
     limits.check_channel_count(len(packet.channels))
     chunks = []
@@ -82,7 +82,7 @@ def read_packet(payload: bytes) -> Samples:
             t = packet.t if channel.t is None else channel.t
             times = None if channel.times is None else np.array(channel.times, np.float64)
             values = np.array(channel.values, np.float32)
-            chunks.append(limits.checked_chunk(role, t, channel.rate, values, times))
+            chunks.append(make(role, t, channel.rate, values, times))
     return Samples(chunks, packet.simulated, unknown)
 
 
@@ -133,7 +133,7 @@ def write_condition(condition: Condition) -> bytes:
     return msgspec.json.encode(_JsonCondition(*condition[1:]))
 
 
-def _read_binary(payload: bytes) -> Samples:
+def _read_binary(payload: bytes, make: limits.MakeChunk) -> Samples:
     try:
         _, version, packet_flags, channel_count = _HEADER.unpack_from(payload)
         if version != BINARY_VERSION:
@@ -148,7 +148,7 @@ def _read_binary(payload: bytes) -> Samples:
             if code >= len(BINARY_ROLES):
                 unknown += (f"code {code}",)
             elif count:
-                chunks.append(limits.checked_chunk(BINARY_ROLES[code], t, rate_hz, values, times))
+                chunks.append(make(BINARY_ROLES[code], t, rate_hz, values, times))
     except InputError:
         raise
     except (struct.error, ValueError):

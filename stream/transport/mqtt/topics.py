@@ -1,5 +1,6 @@
 """The topic tree, and how a message on it becomes a message for the engine."""
 
+import contextlib
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -93,8 +94,8 @@ class Router:
         except InputError as error:
             reason = "payload_over_limit" if isinstance(error, limits.OverLimit) else "payload_malformed"
             self._health.problem(reason, f"refused a message on {_shown(topic)}: {error}")
-            for named in filter(None, (route.bed, *(named for _, named in route.maps))):
-                self._health.refused(named, str(error))
+            for named, spo2 in _salvage(route, payload, arrived).items():
+                self._health.refused(named, str(error), spo2)
             return []
         if samples.unknown:
             self._health.problem(
@@ -132,6 +133,21 @@ def _read_mapped(maps: Sequence[tuple[TopicMap, str | None]], payload: bytes, ar
     if errors and len(errors) == len(maps):
         raise errors[0]
     return packets
+
+
+def _salvage(route: _Route, payload: bytes, arrived: float) -> dict[str, list[float]]:
+    """The beds that a refused message is about, with its SpO2 if only its stamps or rate were at fault."""
+    named = filter(None, (route.bed, *(bed for _, bed in route.maps)))
+    spo2: dict[str, list[float]] = {bed: [] for bed in named}
+    with contextlib.suppress(InputError):
+        if route.bed and not route.role:
+            packets = [Packet(route.bed, payloads.read_packet(payload, limits.untimed_chunk).chunks)]
+        else:
+            packets = _read_mapped([(each.untimed(), bed) for each, bed in route.maps], payload, arrived)
+        for packet in packets:
+            values = (v for chunk in packet.chunks if chunk.role == "spo2" for v in chunk.values.tolist())
+            spo2.setdefault(packet.bed, []).extend(values)
+    return spo2
 
 
 def _shown(topic: bytes) -> str:

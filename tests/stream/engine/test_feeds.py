@@ -142,15 +142,6 @@ def test_a_silence_brings_out_the_seconds_that_were_held_back(since):
     run.assert_repeatable(50)
 
 
-def test_a_device_whose_every_message_is_refused_is_a_fault():
-    run = Watched(until_s=1, end=False)
-    for now in range(200):
-        if now < 40:
-            run.engine.health.refused("cot", "send seconds")
-        run.watchdog.check(run.engine, now)
-        assert ("send seconds" in run.engine.health.faults.get("feeds", "")) == (30 <= now < 39 + 90)
-
-
 def test_a_refused_message_is_named_as_the_cause_of_the_silence():
     run = Watched(oximeter(healthy(100)), end=False)
     run.engine.health.refused(BED, "give Unix time in seconds")

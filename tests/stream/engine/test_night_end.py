@@ -52,6 +52,16 @@ def test_a_loss_in_the_night_or_after_a_fall_alerts_and_ends_nothing(hours, last
     assert not run.finals and run.alerts("signal_lost")[0]["priority"] == "medium"
 
 
+@pytest.mark.parametrize(("others", "faults"), [(2, {}), (0, {"mqtt": "no connection"})])
+def test_a_network_that_fails_in_the_morning_alerts_and_ends_nothing(others, faults):
+    own = packets(worn(7))
+    ward = [packet._replace(bed=f"bed{i}") for i in range(others) for packet in own[-10:]]
+    run = Watched(own, ward, end=False)
+    run.engine.health.faults |= faults
+    run.listen(900, lambda _: [])
+    assert not run.finals and [r["priority"] for r in run.alerts()] == ["medium"] * (1 + others)
+
+
 def test_a_sleep_goes_on_after_a_break_in_the_morning():
     run = Watched(packets(worn(6, 0.4, 1.5, 0.2)))
     first, last = run.finals

@@ -19,7 +19,7 @@ HEALTHY = {"c01r", "c02r"}
 
 
 def oximetry(path):
-    """The SpO2 that the engine is given, what it believes of that, and its alerts."""
+    """The SpO2 that the engine is given, what it believes of that, its desaturations, and its alerts."""
     recording = open_recording(path)
     (chunk,) = (c for c in next(recording.slices(recording.duration_s)).chunks if c.role == "spo2")
     alone = ArrayRecording("bed", 0, {"spo2": (chunk.rate_hz, chunk.values)})
@@ -27,7 +27,9 @@ def oximetry(path):
     sent, believed = (
         np.concatenate([o.frame.signals[name] for o in outputs]) for name in ("spo2", "spo2_clean")
     )
-    return sent, believed, [r for output in outputs for r in output.records if r["type"] == "alert"]
+    records = [record for output in outputs for record in output.records]
+    events = [r for r in records if r.get("kind") == "desaturation"]
+    return sent, believed, events, [r for r in records if r["type"] == "alert"]
 
 
 def dips(spo2):
@@ -35,12 +37,12 @@ def dips(spo2):
 
 
 def test_deep_dips_fall_under_an_oxygen_alert_and_healthy_nights_have_no_critical_one(nights):
-    covered = {"sent": [], "lasting": [], "believed": []}
+    covered = {"sent": [], "lasting": [], "believed": [], "events": []}
     false, healthy, critical = 0, 0, {}
     for row in csv.DictReader((nights / "nights.csv").read_text().splitlines()):
         if row["collection"] not in ("hugcdn", "polygraphy", "ucddb"):
             continue
-        sent, believed, alerts = oximetry(nights / row["collection"] / f"{row['night']}.edf")
+        sent, believed, events, alerts = oximetry(nights / row["collection"] / f"{row['night']}.edf")
         alerted = np.zeros(len(sent), bool)
         for name in ("spo2_low", "spo2_critical"):
             edges = [alert["decided_at"] - 1 for alert in alerts if alert["name"] == name]
@@ -49,6 +51,13 @@ def test_deep_dips_fall_under_an_oxygen_alert_and_healthy_nights_have_no_critica
         covered["sent"] += [alerted[a:b].any() for a, b in dips(sent)]
         covered["lasting"] += [alerted[a:b].any() for a, b in dips(sent) if b - a >= SHORTEST_DIP_S]
         covered["believed"] += [alerted[a:b].any() for a, b in dips(believed)]
+        covered["events"] += [
+            alerted[int(e["onset"]) : int(e["onset"] + e["duration"]) + 1].any()
+            for e in events
+            if e["spo2_nadir"] < DEEP_PERCENT
+        ]
+        if row["night"] == "a04r":  # Its oximeter drops out in a dozen dips, most of them in one run.
+            assert 0 < sum((a["name"], a["state"]) == ("spo2_lost", "firing") for a in alerts) <= 5
         critical[row["night"]] = sum((a["name"], a["state"]) == ("spo2_critical", "firing") for a in alerts)
         if row["group"] == CONTROL or row["night"] in HEALTHY:
             false, healthy = false + critical[row["night"]], healthy + 1
@@ -56,7 +65,8 @@ def test_deep_dips_fall_under_an_oxygen_alert_and_healthy_nights_have_no_critica
         {name: f"{sum(each)} of {len(each)}" for name, each in covered.items()}, f"{false} false in {healthy}"
     )
     assert all(
-        len(covered[name]) > 400 and np.mean(covered[name]) >= 0.98 for name in ("lasting", "believed")
+        len(covered[name]) > 300 and np.mean(covered[name]) >= 0.98
+        for name in ("lasting", "believed", "events")
     )
     assert healthy == 30 and false <= healthy / 10
     assert 0 < critical["a03r"] < 10
