@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import lru_cache
 from itertools import groupby
 from operator import attrgetter, itemgetter
 
@@ -37,10 +38,17 @@ MODELS_NOTE = "These models were tested on too few people to be validated, and m
 RESTART_NOTE = "The {name} operator started again after {minutes} min: its saved state did not fit."
 WEIGHTS_NOTE = "The {name} model changed after {minutes} min, and started again."
 CHILD_CAVEAT = "Not validated for children: the models learned from adults only, so rule-based figures lead."
+_DECIDED_AT = itemgetter("decided_at")
 
 BedMessage = Packet | Silence | Condition | EndNight
 
 log = logging.getLogger("apneastream")
+
+
+@lru_cache(maxsize=4096)
+def _time_text(unix_s: float) -> str:
+    """Cached, since all of an epoch's records bear the same time."""
+    return datetime.fromtimestamp(unix_s, UTC).isoformat("T", "milliseconds")
 
 
 class Bed:
@@ -149,7 +157,7 @@ class Bed:
         if not frame.records:
             return Output(self.night, frame, [])
         # A stable sort: within one second, records keep the order of the graph at any frame length.
-        records = [self._stamp(record) for record in sorted(frame.records, key=itemgetter("decided_at"))]
+        records = list(map(self._stamp, sorted(frame.records, key=_DECIDED_AT)))
         if self._decided:
             records = [
                 record for record in records if record.get("final") or record["id"] not in self._decided
@@ -238,19 +246,20 @@ class Bed:
         at_s = record["onset" if "onset" in record else "decided_at"]
         about = record.get("kind") or record.get("model") or record.get("name")
         state = "final" if record.get("final") else record.get("state")
-        key = "/".join(
-            [str(part) for part in (night.bed, night.id, kind, about, state, at_s) if part is not None]
-        )
-        time = datetime.fromtimestamp(self.aligner.unix_time(at_s), UTC).isoformat(timespec="milliseconds")
-        return {
+        what = kind if about is None else f"{kind}/{about}"
+        if state is not None:
+            what = f"{what}/{state}"
+        stamped = {
             "type": kind,
             "bed": night.bed,
             "night": night.id,
-            "id": key,
-            "time": time,
+            "id": f"{night.bed}/{night.id}/{what}/{at_s}",
+            "time": _time_text(self.aligner.unix_time(at_s)),
             **record,
-            **self._marks,
         }
+        if self._marks:
+            stamped |= self._marks
+        return stamped
 
     def _problem(self, reason: str, message: str) -> None:
         self._health.problem(reason, f"bed {self.night.bed}: {message}")

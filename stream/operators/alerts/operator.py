@@ -98,7 +98,7 @@ class Alerts(Operator):
             found,
         )
         if count or frame.ticks:
-            self._announce(frame, found.view(CHANGE, np.recarray)[:count])
+            self._announce(frame, found.view(CHANGE, np.recarray)[:count] if count else ())
         if feed.conditions or self.state.reported:
             self._report(frame)
         if feed.unplaced:
