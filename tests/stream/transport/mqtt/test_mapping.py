@@ -114,4 +114,5 @@ def test_a_refusal_is_noted_for_the_bed_that_its_topic_names():
     mapped = router({"topic": "ward/{bed}", "channels": {"spo2": "s"}, "time_field": "t"}, health=health)
     assert read(mapped, "ward/b1", {"s": 97, "t": 1000 * T0}) == []
     assert read(mapped, "apneastream/b2/samples/condition", {"name": "spo2_critical", "text": "x"}) == []
-    assert "not milliseconds" in health.refusals["b1"] and "battery_low" in health.refusals["b2"]
+    why, spo2 = health.refusals["b1"]
+    assert "not milliseconds" in why and spo2 == (97,) and "battery_low" in health.refusals["b2"][0]
