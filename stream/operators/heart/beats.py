@@ -59,7 +59,7 @@ class Beats(Operator):
             frame.valid["ecg"] = ecg_valid
         sent = NO_ROWS if frame.rr is None else np.ascontiguousarray(frame.rr, np.float64)
         rate = frame.signals["heart_rate"] = np.empty(frame.end - frame.start, np.float32)
-        rr_valid = np.empty(frame.end - frame.start, np.bool_)
+        rr_valid = _NO_SECONDS if frame.rr is None else np.empty(len(rate), np.bool_)
         beats = np.empty((len(detected) + len(sent), 3))
         count = _merge(detected, ecg_valid, sent, frame.start, state.track, beats, rate, rr_valid)
         frame.beats = beats[:count]
@@ -97,11 +97,13 @@ def _merge(
             if REFRACTORY_S <= sent[sent_to, 1] / 1000 <= MAX_RR_S:
                 track.rr_until = now + HOLD_S
             sent_to += 1
-        rr_valid[second] = now < track.rr_until
+        rr_works = now < track.rr_until
+        if len(rr_valid):
+            rr_valid[second] = rr_works
         ecg_works = len(ecg_valid) > 0 and ecg_valid[second]
 
         source = track.source
-        if rr_valid[second] and not (source == _ECG and ecg_works):
+        if rr_works and not (source == _ECG and ecg_works):
             source = _RR
         elif ecg_works:
             source = _ECG

@@ -71,7 +71,7 @@ class Index(Operator):
     def process(self, frame: Frame) -> None:
         news = _news(frame) if frame.records or frame.evidence or frame.notes else []
         done_s = frame.start
-        for tick_s in range(done_s - done_s % EPOCH_S + EPOCH_S, frame.end + 1, EPOCH_S):
+        while (tick_s := done_s - done_s % EPOCH_S + EPOCH_S) <= frame.end:
             self._advance(frame, done_s, tick_s, news)
             self._report(frame, tick_s, final=False)
             done_s = tick_s

@@ -87,6 +87,7 @@ class EpochOperator(ModelOperator):
         self._calibration = self._checked(self._model)
         #: Between `prepare` and `process`: the job, its first block, and each one's valid time and verdict.
         self._due: tuple[Job, int, list[float], list[int]] | None = None
+        self._first_due_s = self._reader.block_end(0) + self._reader.wait_s
         self._memory_size = self._model.card.inputs["memory"][1] or 0
         super().__init__(settings, context)
 
@@ -145,7 +146,7 @@ class EpochOperator(ModelOperator):
         if frame.final:
             blocks = frame.end // EPOCH_S + LOOK_AHEAD_BLOCKS - state.block
         else:
-            blocks = (frame.end - reader.wait_s - reader.block_end(state.block)) // EPOCH_S + 1
+            blocks = (frame.end - self._first_due_s) // EPOCH_S + 1 - state.block
         return self._take(blocks, frame.shed) if blocks > 0 else []
 
     def _begin(self, start_s: int) -> None:
@@ -278,6 +279,8 @@ class EcgEpochs(EpochOperator):
     night_totals = ("events", "valid_s", "withheld_s", "verdict", "reason")
 
     def process(self, frame: Frame) -> None:
+        if self._due is None and not frame.final:
+            return
         super().process(frame)
         scored_until = frame.end - frame.end % EPOCH_S
         if frame.final and scored_until % NIGHT_WINDOW_S and scored_until > self.state.first_epoch * EPOCH_S:

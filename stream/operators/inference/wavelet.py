@@ -43,7 +43,7 @@ class Segment(NamedTuple):
 
 def as_input(features: np.ndarray) -> np.ndarray:
     """Compressed, because energies span orders of magnitude. No output that rests on an unknown is used."""
-    return np.arcsinh(np.nan_to_num(features)).astype(np.float32)
+    return np.arcsinh(features if np.isfinite(features).all() else np.nan_to_num(features)).astype(np.float32)
 
 
 class Closed(State):
@@ -90,7 +90,7 @@ class WaveletFeatures(Operator):
         at = frame.start
         while True:
             end = at - at % SEGMENT_S + SEGMENT_S
-            until = min(end, frame.end)
+            until = end if end < frame.end else frame.end
             if spo2 is not None:
                 SPO2.push(state.spo2, spo2, ALL_VALID, at - frame.start, until - frame.start)
             if flow is not None:
@@ -143,7 +143,7 @@ class Wavelet(WaveletFeatures, ModelOperator):
             inputs = {"night": segment.night, "segment": segment.features}
             rows = {name: as_input(values)[None] for name, values in inputs.items()}
             self._due.append((segment, None if frame.shed else Job(self.model, rows)))
-        return [job for _, job in self._due if job is not None]
+        return [job for _, job in self._due if job is not None] if self._due else []
 
     def process(self, frame: Frame) -> None:
         if not self._due:

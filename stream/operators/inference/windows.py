@@ -68,6 +68,10 @@ class WindowOperator(ModelOperator):
             state.onset = frame.start - frame.start % self.window_s
         samples = frame.signals.get(self.signal)
         at = frame.start
+        if frame.end < state.onset + self.window_s and samples is not None and not frame.final:
+            first = (at - state.onset) * rate_hz  # Nearly every live second: nothing but to keep it.
+            state.buffer[first : first + len(samples)] = samples
+            return []
         while True:
             full_at = state.due_s or state.onset + self.window_s
             until = min(frame.end, full_at)
