@@ -29,6 +29,8 @@ MAX_FRAME_S = 3600
 BACKLOG_FRAME_S = 60
 #: A device that sends packets up to this long is not silent until one is half its length overdue.
 LONGEST_AWAITED_S = 120.0
+#: A hole waits two packets beyond its grace, but none longer than this: alerts wait behind it.
+SHORT_PACKET_S, LONG_PACKET_S = 2.0, 10.0
 MAX_CONDITIONS = 16
 _MIN_RATES_HZ = {name: role.min_rate_hz for name, role in ROLES.items()}
 
@@ -265,13 +267,17 @@ class Aligner:
         """Close each second that all channels have delivered, or whose grace has run out."""
         state = self.state
         expired_s = state.lead_s - self.settings.grace_s
-        ready_s = math.inf
+        ready_s, holed = math.inf, None
         for channel in state.channels.values():
             if channel.awaited:
                 deadline_s = expired_s - channel.cadence_s
                 if deadline_s > channel.head_s:
                     channel.awaited = False
                 elif channel.complete_s < ready_s and deadline_s < ready_s:
+                    if channel.cadence_s > SHORT_PACKET_S and channel.complete_s < channel.head_s - 1:
+                        holed = channel
+                        hole_s = channel.head_s - self.settings.grace_s - 2 * LONG_PACKET_S
+                        deadline_s = min(max(deadline_s, hole_s), ready_s)
                     ready_s = max(channel.complete_s, deadline_s)
         if ready_s == math.inf:  # A reading that stands needs nothing more to come.
             ready_s = (
@@ -279,6 +285,9 @@ class Aligner:
             )
         if ready_s >= state.due_s + 1:
             state.due_s = math.floor(ready_s)
+            if isinstance(holed, Sampled) and holed.complete_s < state.due_s:
+                holed.give_up_before(state.due_s)  # Or what follows the hole would wait for another packet.
+                self._close_seconds()
 
     def _release(self) -> Frame:
         state = self.state

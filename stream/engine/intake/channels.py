@@ -98,6 +98,10 @@ class Sampled(Pending, tag=True, kw_only=True):
                 return unused
         return 0 if self._let_stand(values, times, due_s, declared_s) else unused
 
+    def give_up_before(self, due_s: int) -> None:
+        """Move `complete_s` past a hole that is no longer waited for."""
+        self._deposit(np.empty(0, np.float32), float(self.head_cell - 1), 0, 1.0, due_s)
+
     def _let_stand(
         self, values: np.ndarray, times_s: np.ndarray, due_s: int, declared_s: float | None
     ) -> bool:

@@ -51,11 +51,11 @@ def outruns_oximeter(state: AlignerState, chunk: Chunk, end: float, arrived: flo
         return False
     slack_s = near_s / 2
     now_s = oximeter.end - oximeter.zero + arrived - oximeter.pace.arrived
-    if not (track.stamp < chunk.t <= track.end + near_s and chunk.t - track.zero > now_s + slack_s):
+    if not (track.stamp < chunk.t <= track.end + near_s and end - track.zero > now_s + slack_s):
         return False
     move(state, chunk.role, end - track.end)
     track.stamp, track.end, track.guessed_at = chunk.t, end, arrived
-    if abs(oximeter.zero - track.zero) <= near_s:
+    if 0 < oximeter.zero - track.zero <= near_s:
         move(state, chunk.role, oximeter.zero - track.zero)
     return True
 

@@ -86,7 +86,7 @@ def test_an_undeclared_value_that_rests_is_told_of_hold_s():
         assert ("hold_s" in lost["message"]) == told
 
 
-@pytest.mark.parametrize("packet_s", [1, 30])
+@pytest.mark.parametrize("packet_s", [1, 10, 30])
 @pytest.mark.parametrize("skew_s", [0, -120, 30])
 def test_two_devices_that_each_begin_with_a_backlog_raise_nothing_false(skew_s, packet_s):
     own, beats = oximeter(falling(1200, 900), packet_s=packet_s, clock=START + skew_s), strap(1200)
@@ -96,8 +96,8 @@ def test_two_devices_that_each_begin_with_a_backlog_raise_nothing_false(skew_s, 
         feeds += [uploaded(stored, at_s, 5000), feed[len(stored) :]]
     run = Watched(*feeds)
     assert [name for name, _ in names(run)] == ["spo2_critical", "spo2_low"]
-    assert run.when("spo2_critical")[0] <= 930 and "left out" in run.finals[0]["feed_note"]
-    assert run.finals[0]["decided_at"] == pytest.approx(1200, abs=40)
+    assert run.when("spo2_critical")[0] <= 930 and "left out: 10 min" in run.finals[0]["feed_note"]
+    assert run.finals[0]["decided_at"] == pytest.approx(1200, abs=10)
     run.assert_repeatable(100)
 
 
@@ -108,3 +108,12 @@ def test_a_clock_that_steps_by_an_hour_delays_no_oxygen_alert_and_loses_no_hour(
     run = Watched(oximeter(spo2, 0, 600, packet_s), oximeter(spo2, 600, None, packet_s, START + step_s))
     assert run.when("spo2_critical")[0] <= 630 + packet_s and run.finals[0]["decided_at"] <= 920
     assert packet_s == 30 or not run.alerts("signal_lost")
+
+
+@pytest.mark.parametrize("packet_s", [1, 10, 15, 30])
+@pytest.mark.parametrize("gap_s", [30, 1200])
+def test_a_gap_does_not_hold_back_the_alert_for_what_follows_it(gap_s, packet_s):
+    back = 600 + gap_s
+    spo2 = falling(back + 300, back, per_s=30)
+    run = Watched(oximeter(spo2, 0, 600, packet_s), oximeter(spo2, back, None, packet_s))
+    assert run.when("spo2_critical")[0] <= back + 30
