@@ -23,7 +23,7 @@ from stream.core.messages import (
     Record,
     Silence,
 )
-from stream.core.models import Job, ModelSet
+from stream.core.models import ModelSet
 from stream.engine import format_1, night_end
 from stream.engine.config import BedConfig
 from stream.engine.graph import Graph
@@ -52,7 +52,7 @@ def _time_text(unix_s: float) -> str:
 
 
 class Bed:
-    """`take` messages; then, while `advance` finds a frame, run the jobs from `begin` and call `finish`."""
+    """`take` messages; then, while `advance` finds a frame, pass it through `graph` and call `finish`."""
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class Bed:
         alerts = self.graph.operators.get(Alerts.name)
         self._alerts = alerts if isinstance(alerts, Alerts) else Alerts()
         self._soonest_end_s = self.aligner.stop_at_s = night_end.soonest_end_s(self.aligner, self._alerts)
-        self._frame = Frame(0, 0, {})
+        self.frame = Frame(0, 0, {})
         self._marks: Record = {}
         if night.simulated:
             self._marks["simulated"] = True
@@ -134,17 +134,12 @@ class Bed:
             if earlier := {name: each[:-1] for name, each in versions.items() if each[:-1]}:
                 frame.notes.append((frame.end, "earlier_models", earlier))
         frame.shed = self.shed
-        self._frame = frame
+        self.frame = frame
         return True
 
-    def begin(self) -> list[Job]:
-        return [] if self.awaited else self.graph.begin(self._frame)
-
     def finish(self) -> Output:
-        frame = self._frame
-        if not self.awaited:
-            self.graph.finish(frame)
-        elif not frame.final:
+        frame = self.frame
+        if self.awaited and not frame.final:
             self._alerts.process(frame)
         if frame.final and self._only_alerts and self.left_over and isinstance(self.left_over[0], Packet):
             self._alerts.stand_down(frame)

@@ -20,6 +20,7 @@ from stream.core.models import Job, ModelSet, run_jobs
 from stream.engine import night_end
 from stream.engine.bed import Bed, BedMessage
 from stream.engine.config import Config
+from stream.engine.graph import Graph
 from stream.engine.intake.checks import check_chunk
 from stream.engine.saved_bed import SavedBed, read_saved
 from stream.operators.base import Context, ModelOperator, Operator
@@ -144,8 +145,11 @@ class Engine:
         beds = list(busy.values())
         # All beds take one step before any takes the next: the same code, run back to back, is faster.
         while beds := [bed for bed in beds if self._advance(bed)]:
-            if jobs := [job for bed in beds for job in bed.begin()]:
+            scored = [bed for bed in beds if not bed.awaited]
+            graphs, frames = [bed.graph for bed in scored], [bed.frame for bed in scored]
+            if jobs := Graph.begin_all(graphs, frames):
                 yield jobs
+            Graph.finish_all(graphs, frames)
             beds = [bed for bed in beds if self._finish(bed, outputs)]
         self.health.gauges["beds"] = len(self.beds)
         if left_over := [message for bed in busy.values() if bed.ended for message in bed.left_over]:
