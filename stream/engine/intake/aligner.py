@@ -267,7 +267,7 @@ class Aligner:
         """Close each second that all channels have delivered, or whose grace has run out."""
         state = self.state
         expired_s = state.lead_s - self.settings.grace_s
-        ready_s, holed = math.inf, None
+        ready_s, holed = math.inf, False
         for channel in state.channels.values():
             if channel.awaited:
                 deadline_s = expired_s - channel.cadence_s
@@ -275,7 +275,7 @@ class Aligner:
                     channel.awaited = False
                 elif channel.complete_s < ready_s and deadline_s < ready_s:
                     if channel.cadence_s > SHORT_PACKET_S and channel.complete_s < channel.head_s - 1:
-                        holed = channel
+                        holed = True
                         hole_s = channel.head_s - self.settings.grace_s - 2 * LONG_PACKET_S
                         deadline_s = min(max(deadline_s, hole_s), ready_s)
                     ready_s = max(channel.complete_s, deadline_s)
@@ -285,8 +285,10 @@ class Aligner:
             )
         if ready_s >= state.due_s + 1:
             state.due_s = math.floor(ready_s)
-            if isinstance(holed, Sampled) and holed.complete_s < state.due_s:
-                holed.give_up_before(state.due_s)  # Or what follows the hole would wait for another packet.
+            if holed:  # What follows the hole must not wait for another packet.
+                for channel in state.channels.values():
+                    if isinstance(channel, Sampled) and channel.complete_s < state.due_s < channel.head_s:
+                        channel.give_up_before(state.due_s)
                 self._close_seconds()
 
     def _release(self) -> Frame:

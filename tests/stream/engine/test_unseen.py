@@ -115,5 +115,6 @@ def test_a_clock_that_steps_by_an_hour_delays_no_oxygen_alert_and_loses_no_hour(
 def test_a_gap_does_not_hold_back_the_alert_for_what_follows_it(gap_s, packet_s):
     back = 600 + gap_s
     spo2 = falling(back + 300, back, per_s=30)
-    run = Watched(oximeter(spo2, 0, 600, packet_s), oximeter(spo2, back, None, packet_s))
+    feed = oximeter(spo2, 0, 600, packet_s) + oximeter(spo2, back, None, packet_s)
+    run = Watched([p._replace(chunks=[*p.chunks, p.chunks[0]._replace(role="pulse")]) for p in feed])
     assert run.when("spo2_critical")[0] <= back + 30
