@@ -52,11 +52,11 @@ def test_the_wheel_holds_the_weights_and_no_models_package(from_wheel):
         "stream",
         "replay",
     }
-    weights = list((packages / "stream/weights").rglob("*.*"))
+    weights = list((packages / "stream/training/weights").rglob("*.*"))
     assert {"spo2.onnx", "spo2.json"} <= {path.name for path in weights}
     assert (
         sum(path.stat().st_size for path in weights) < 3e6
-        and not (packages / "stream/weights/folds").exists()
+        and not (packages / "stream/training/weights/folds").exists()
     )
 
 

@@ -17,9 +17,9 @@ from replay.errors import InputError
 
 #: Format 2 added fields to the calibration, which an older reader would pass over and so misread.
 CARD_FORMAT = 2
-_PACKAGE = Path(__file__).parent.parent
-# A wheel carries the weights inside the package; a checkout keeps them beside the training code.
-SHIPPED = _PACKAGE / "weights" if (_PACKAGE / "weights").is_dir() else _PACKAGE.parent / "models" / "weights"
+_IN_WHEEL = Path(__file__).parents[1] / "training" / "weights"
+# The weights lie beside the training code, which a wheel carries inside the package.
+SHIPPED = _IN_WHEEL if _IN_WHEEL.is_dir() else Path(__file__).parents[2] / "models" / "weights"
 
 Arrays = dict[str, np.ndarray]
 _SHAPE = attrgetter("shape")
