@@ -1,7 +1,6 @@
 """Runs one bed's operators in order."""
 
 from collections.abc import Callable, Mapping, Sequence, Set
-from itertools import zip_longest
 from typing import Any
 
 from stream.core.frame import Frame
@@ -62,20 +61,25 @@ class Graph:
     @classmethod
     def begin_all(cls, graphs: Sequence["Graph"], frames: Sequence[Frame]) -> list[Job]:
         """`begin` for many beds, an operator at a time: the same code, run back to back, is faster."""
-        cls._process(graphs, [graph._early for graph in graphs], frames)
+        cls._process([(graph, graph._early, frames[i]) for i, graph in enumerate(graphs)])
+        beds = [(graph, graph.models, frames[i]) for i, graph in enumerate(graphs)]
         jobs: list[Job] = []
-        for models in zip_longest(*[graph.models for graph in graphs]):
-            for graph, model, frame in zip(graphs, models, frames, strict=True):
-                try:
-                    if model is not None:
-                        jobs += model.prepare(frame)
-                except Exception as error:
-                    graph._fail(model.name, error)
+        place, more = 0, True
+        while more:
+            more = False
+            for graph, models, frame in beds:
+                if place < len(models):
+                    more = True
+                    try:
+                        jobs += models[place].prepare(frame)
+                    except Exception as error:
+                        graph._fail(models[place].name, error)
+            place += 1
         return jobs
 
     @classmethod
     def finish_all(cls, graphs: Sequence["Graph"], frames: Sequence[Frame]) -> None:
-        cls._process(graphs, [graph._late for graph in graphs], frames)
+        cls._process([(graph, graph._late, frames[i]) for i, graph in enumerate(graphs)])
 
     def model_of(self, operator: ModelOperator) -> Model:
         return self._context.models.get(operator.model_name, operator.features)
@@ -102,18 +106,21 @@ class Graph:
         }
 
     @staticmethod
-    def _process(graphs: Sequence["Graph"], chains: list[list[Operator]], frames: Sequence[Frame]) -> None:
-        for operators in zip_longest(*chains):
-            for graph, operator, frame in zip(graphs, operators, frames, strict=True):
-                if operator is None:
-                    continue
-                try:
-                    if operator.name in BUILT_IN:
-                        operator.process(frame)
-                    else:
-                        process_apart(operator, frame)
-                except Exception as error:
-                    graph._fail(operator.name, error)
+    def _process(beds: list[tuple["Graph", list[Operator], Frame]]) -> None:
+        place, more = 0, True
+        while more:
+            more = False
+            for graph, operators, frame in beds:
+                if place < len(operators):
+                    operator, more = operators[place], True
+                    try:
+                        if operator.name in BUILT_IN:
+                            operator.process(frame)
+                        else:
+                            process_apart(operator, frame)
+                    except Exception as error:
+                        graph._fail(operator.name, error)
+            place += 1
 
     def _fail(self, name: str, error: Exception) -> None:
         self.operators.pop(name, None)
