@@ -51,20 +51,23 @@ _MAX_TIME_S = 1e9
 
 
 def copy_of(frame: Frame) -> Frame:
-    own = Frame.__new__(Frame)
-    for name in Frame.__slots__:
-        setattr(own, name, getattr(frame, name))
-    own.signals = {name: values.copy() for name, values in frame.signals.items()}
-    own.valid = {name: values.copy() for name, values in frame.valid.items()}
-    own.held = frame.held and {name: values.copy() for name, values in frame.held.items()}
-    own.beats, own.rr = frame.beats.copy(), None if frame.rr is None else frame.rr.copy()
-    own.records, own.evidence, own.notes, own.ticks = (
-        list(map(dict, frame.records)),
-        list(frame.evidence),
-        [],
-        [],
-    )
+    """With arrays and records of its own."""
+    own = Frame(frame.start, frame.end, _copies(frame.signals), None if frame.rr is None else frame.rr.copy())
+    own.final, own.silent_s, own.blind_s = frame.final, frame.silent_s, frame.blind_s
+    own.feed, own.shed = frame.feed, frame.shed
+    if frame.valid:
+        own.valid = _copies(frame.valid)
+    if frame.held:
+        own.held = _copies(frame.held)
+    if len(frame.beats):
+        own.beats = frame.beats.copy()
+    if frame.records or frame.evidence:
+        own.records, own.evidence = list(map(dict, frame.records)), list(frame.evidence)
     return own
+
+
+def _copies(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: values.copy() for name, values in arrays.items()}
 
 
 def process_apart(operator: Operator, frame: Frame) -> None:
@@ -84,8 +87,9 @@ def process_apart(operator: Operator, frame: Frame) -> None:
                 record |= _plain({key: annotated[key] for key in added})
         frame.records += records
         frame.notes += [note for note in notes if _is_own(*note[1:])]
-    for name in own.signals.keys() - _OUR_SIGNALS:
-        frame.signals[name] = own.signals[name]
+    for name, values in own.signals.items():
+        if name not in _OUR_SIGNALS:
+            frame.signals[name] = values
 
 
 def _is_own(key: str, value: Any) -> bool:
