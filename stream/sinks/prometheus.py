@@ -27,8 +27,8 @@ PREFIX = "apneastream_"
 # Long enough for any ordinary scrape interval to see a night's final figures.
 LINGER_S = 300.0
 BEDS_PER_SLICE = 50
-# A scrape rests this many times as long as it works, so it takes an eighth of the core at most.
-REST_PER_WORK = 7
+# A scrape rests this many times as long as it works, so it takes a fifth of the core at most.
+REST_PER_WORK = 4
 MIN_WORK_S = 0.002
 
 #: Pairs of labels, joined as `_label` writes them, and a value.
