@@ -42,7 +42,8 @@ def borrowed(array: np.ndarray) -> np.ndarray:
     numba counts references, atomically, for each slice and each call of a part: a quarter of a long kernel.
     The kernel's caller keeps its arguments alive anyway.
     """
-    data: Any = array.ctypes
+    # The bare address: casting `array.ctypes` itself takes a reference that is never given back.
+    data: Any = array.ctypes.data
     return numba.carray(data, array.shape, array.dtype)
 
 
